@@ -1,0 +1,88 @@
+"""log Gamma through the remainder of Stirling's formula (DLMF 5.11.1).
+
+The remainder is what is left once the large terms of a ratio of gamma functions have been
+cancelled on paper. Its second derivative also compiles far faster than JAX's `polygamma`.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import partial, reduce
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .jets import from_jet
+
+HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
+# Eight terms of the series are good to 1e-16 from x = 8.
+_SHIFT = 8
+_STIRLING = (
+    1 / 12,
+    -1 / 360,
+    1 / 1260,
+    -1 / 1680,
+    1 / 1188,
+    -691 / 360360,
+    1 / 156,
+    -3617 / 122400,
+)
+
+
+@partial(jax.jit, static_argnums=0)
+def remainder_jet(order: int, x: Array) -> list[Array]:
+    """The jet of `stirling_remainder`, by the series at x + 8 and the recurrence down to x."""
+    w = 1 / (x + _SHIFT)
+    square = w * w
+
+    def series(n: int) -> Array:
+        terms = [c * math.prod(-(2 * k + 1 + j) for j in range(n)) for k, c in enumerate(_STIRLING)]
+        total = terms[-1] * square + terms[-2]
+        for c in terms[-3::-1]:
+            total = total * square + c
+        return total * w ** (n + 1)
+
+    steps = [x + j for j in range(1, _SHIFT)]
+    gap = jnp.log1p(_SHIFT / x)
+    jet = [
+        series(0) + (x + 0.5) * gap - _SHIFT - jnp.log(reduce(jnp.multiply, [s * w for s in steps]))
+    ]
+    if order >= 1:
+        inverses = reduce(jnp.add, [1 / s for s in steps])
+        jet.append(series(1) + gap - 0.5 * (w + 1 / x) - inverses)
+    if order >= 2:
+        inverses = reduce(jnp.add, [1 / s**2 for s in steps])
+        jet.append(series(2) + w + 0.5 * w * w + (0.5 - x) / x**2 + inverses)
+    return jet
+
+
+def log_gamma_jet(order: int, x: Array) -> list[Array]:
+    """The jet of log Gamma(x)."""
+    rest, log_x = remainder_jet(order, x), jnp.log(x)
+    leading = [(x - 0.5) * log_x - x + HALF_LOG_2PI, log_x - 0.5 / x, (x + 0.5) / x**2]
+    return [r + s for r, s in zip(rest, leading, strict=False)]
+
+
+def stirling_remainder(x: Array) -> Array:
+    """log Gamma(x) - (x - 1/2) log x + x - log(2 pi) / 2, for x > 0."""
+    return from_jet(remainder_jet)(x)[0]
+
+
+def log_gamma(x: Array) -> Array:
+    """log Gamma(x) for x > 0."""
+    return from_jet(log_gamma_jet)(x)[0]
+
+
+def log_ratio(numerator: Array, denominator: Array, difference: Array) -> Array:
+    """log(numerator / denominator), accurate near one if their `difference` is exact."""
+    up = difference >= 0
+    size = jnp.log1p(jnp.where(up, difference, -difference) / jnp.where(up, denominator, numerator))
+    return jnp.where(up, size, -size)
+
+
+def log_rising_excess(x: Array, steps: Array) -> Array:
+    """log(Gamma(x + steps) / Gamma(x)) - steps log x, with an error of order eps * steps."""
+    end = x + steps
+    leading = (end - 0.5) * log_ratio(end, x, steps) - steps
+    return leading + stirling_remainder(end) - stirling_remainder(x)

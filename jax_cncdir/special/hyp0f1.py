@@ -1,0 +1,150 @@
+"""log 0F1 and the modified Bessel function I.
+
+With nu = b - 1 and S = sqrt(nu**2 + 4 z), the defining series (DLMF 16.2.1) serves small S and
+Debye's uniform expansion (DLMF 10.41.3) serves the rest. The latter is a polynomial in 1 / S and
+nu, so it holds for small nu too.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .arrays import Numeric, as_floats, in_blocks, same_rank, sum_leading
+from .gamma import log_gamma, remainder_jet
+from .hyp0f1_tables import debye_jet, plan_for, series_jet
+from .jets import from_jet, log_jet
+
+# Each element of b has its own tables, of up to 4 kB.
+_MOST_TABLES = 2048
+# Repeating one value for this many rows costs less than compiling and running a second call.
+_MOST_REPEATS = 512
+
+
+def _debye_exponent(
+    order: int, b: Array, t: Array, q: Array, d: Array, log_m: Array
+) -> list[Array]:
+    """The jet of log(b 0F1) less log(U / sqrt(S)), with Stirling's formula cancelled on paper."""
+    r = b + 1
+    rest = remainder_jet(order, r)
+    jet = [(rest[0] + 1.5 * jnp.log(r) - 2) + d - (b - 1) * log_m]
+    if order >= 1:
+        jet += [(rest[1] - 0.5 / r) - log_m, 2 * q]
+    if order >= 2:
+        jet += [(rest[2] + (r + 0.5) / r**2) - t, -2 * t * q, -4 * t * q * q]
+    return jet
+
+
+def _jet(times_b: bool, order: int, b: Array, z: Array) -> list[Array]:
+    plan = plan_for(z.dtype)
+    nu = b - 1
+    quarter = 0.25 * nu * nu + z  # S**2 / 4
+    small = quarter < plan.z_max
+    # One pass finds how long the series must be, and whether Debye's expansion is needed at all.
+    largest = jnp.max(jnp.where(small, z, jnp.inf), initial=0)
+    series = list(
+        series_jet(
+            order, b, jnp.where(small, z, 0), times_b, jnp.where(jnp.any(small), largest, -1)
+        )
+    )
+    excess = series[0]
+    series[0] = excess + (b if times_b else 1)
+    if times_b and order >= 1:
+        series[1] = series[1] + 1
+
+    def in_domain(jet: list[Array]) -> list[Array]:
+        return [jnp.where((b > 0) & (z >= 0), x, jnp.nan) for x in jet]
+
+    def series_alone() -> list[Array]:
+        return in_domain(
+            [jnp.log(series[0]) if times_b else jnp.log1p(excess), *log_jet(series, 2)]
+        )
+
+    def both() -> list[Array]:
+        s = 2 * jnp.sqrt(jnp.where(small, plan.z_max, quarter))
+        t, q = 1 / s, 1 / (s + nu)
+        d = z * (4 * q)  # S - nu
+        # The expansions share their logarithms, which cost as much as the polynomials.
+        v = [jnp.where(small, x, y) for x, y in zip(series, debye_jet(order, nu, t), strict=True)]
+        log_v = jnp.log(v[0] * jnp.where(small, 1, jnp.sqrt(t)))
+        log_m = jnp.log1p(jnp.where(small, excess, (d - 4) * (0.5 / (b + 1))))
+        jet = [log_v if times_b else jnp.where(small, log_m, log_v), *log_jet(v, 2)]
+        exponent = _debye_exponent(order, b, t, q, d, log_m)
+        if not times_b:
+            # Entries 0, 1 and 3 of a jet are the derivatives in b alone.
+            for i, term in zip(
+                (0, 1, 3)[: order + 1], (jnp.log(b), 1 / b, -1 / b**2), strict=False
+            ):
+                exponent[i] = exponent[i] - term
+        return in_domain([x + jnp.where(small, 0, y) for x, y in zip(jet, exponent, strict=True)])
+
+    # The value alone is one kernel, which a branch would split.
+    return both() if order == 0 else lax.cond(jnp.isfinite(largest), series_alone, both)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _bounded_jet(times_b: bool, order: int, b: Array, z: Array) -> list[Array]:
+    b, z = same_rank(b, z)
+    if b.size <= _MOST_TABLES:
+        return _jet(times_b, order, b, z)
+    return in_blocks(partial(_jet, times_b, order), (b, z), _MOST_TABLES)
+
+
+def hyp0f1_jet(order: int, b: Array, z: Array, times_b: bool) -> list[Array]:
+    """The jet in (b, z) of log 0F1(b; z), or of log(b 0F1(b; z)) if `times_b`."""
+    return from_jet(partial(_bounded_jet, times_b), order)(b, z)
+
+
+def log_regularized_hyp0f1(b: Array, z: Array) -> Array:
+    """log(0F1(b; z) / Gamma(b)), whose derivatives stay bounded as b tends to 0 at z > 0."""
+    return hyp0f1_jet(0, b, z, True)[0] - log_gamma(b + 1)
+
+
+def log_regularized_hyp0f1_and_total(b: Array, rate: Array, x: Array) -> tuple[Array, Array]:
+    """`log_regularized_hyp0f1` at (b, rate x), and at the first-axis sums of b and rate."""
+    z, b_total, z_total = rate * x, sum_leading(b), sum_leading(rate)
+    if z[0].size > max(z_total.size, _MOST_REPEATS):
+        return log_regularized_hyp0f1(b, z), log_regularized_hyp0f1(b_total, z_total)
+    z_total = jnp.broadcast_to(z_total, z.shape[1:])
+    both = log_regularized_hyp0f1(
+        jnp.concatenate([b, b_total[None]]), jnp.concatenate([z, z_total[None]])
+    )
+    return both[:-1], both[-1]
+
+
+def log_hyp0f1(b: Numeric, z: Numeric) -> Array:
+    """The logarithm of the confluent hypergeometric limit function,
+
+        0F1(b; z) = sum_k z**k / ((b)_k k!),
+
+    for b > 0 and finite z >= 0, and NaN elsewhere. Arguments broadcast.
+
+    >>> round(float(log_hyp0f1(0.5, 1.0)), 4)  # log cosh 2
+    1.325
+    """
+    b, z = as_floats(b, z)
+    return hyp0f1_jet(0, b, z, False)[0]
+
+
+@jax.jit
+def _log_bessel_i(order: Array, z: Array) -> Array:
+    # At z = 0 the power is 0, 1 or infinite by the sign of the order, and flat if that is 0.
+    flat = (z == 0) & (order == 0)
+    power = order * jnp.log(jnp.where(flat, 1, z / 2))
+    return power + log_regularized_hyp0f1(order + 1, z * z / 4)
+
+
+def log_bessel_i(order: Numeric, z: Numeric) -> Array:
+    """The logarithm of the modified Bessel function of the first kind,
+
+        I_order(z) = (z / 2)**order 0F1(order + 1; z**2 / 4) / Gamma(order + 1),
+
+    for order > -1 and finite z >= 0, and NaN elsewhere. Arguments broadcast.
+
+    >>> round(float(log_bessel_i(0.0, 1000.0)), 2)
+    995.63
+    """
+    return _log_bessel_i(*as_floats(order, z))

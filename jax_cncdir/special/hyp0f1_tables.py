@@ -1,0 +1,166 @@
+"""Coefficient tables for the two expansions of 0F1(b; z), and their evaluation.
+
+Each expansion, and each of its partial derivatives, is a polynomial whose coefficients depend on b
+alone. Tables are built at b's shape, which is nearly always far smaller than z's.
+"""
+
+from __future__ import annotations
+
+from fractions import Fraction
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy import special
+
+from .arrays import column, contract, powers
+from .jets import jet_indices
+
+# Terms taken in one pass over z.
+_STRIDE = 8
+
+
+class Plan(NamedTuple):
+    """Where the expansions meet, in S = sqrt((b - 1)**2 + 4 z), and how long they are."""
+
+    switch: float
+    terms: int
+    debye_order: int
+
+    @property
+    def z_max(self) -> float:
+        """The largest argument that the series has to serve."""
+        return self.switch**2 / 4
+
+
+def plan_for(dtype: np.dtype) -> Plan:
+    """At the switch, the first term left out is near the rounding error of the result."""
+    return Plan(24.0, 40, 12) if dtype == np.float64 else Plan(12.0, 24, 6)
+
+
+def _horner(rows: Array, x: Array, total: Any) -> Array:
+    for k in reversed(range(len(rows))):
+        total = total * x + lax.index_in_dim(rows, k, keepdims=False)
+    return total
+
+
+def _evaluate(table: Array, x: Array, passes: Array | int) -> Array:
+    """Horner's rule on the first `passes * _STRIDE` rows of a (terms, jet, ...) table."""
+    if table.shape[1] == 1:
+        # A lone value is fastest unrolled, in one kernel with all that follows. Two chains of
+        # products keep the processor busier than one.
+        square = x * x
+        even, odd = (_horner(table[i::2], square, 0.0) for i in (0, 1))
+        return even + x * odd
+    blocks = table.reshape(-1, _STRIDE, *table.shape[1:])
+
+    def step(i: Array, total: Array) -> Array:
+        c = lax.dynamic_index_in_dim(
+            blocks, passes - 1 - i, keepdims=False, allow_negative_indices=False
+        )
+        return _horner(c, x, total)
+
+    start = jnp.zeros(jnp.broadcast_shapes(table.shape[1:], x.shape), x.dtype)
+    return lax.fori_loop(0, passes, step, start)
+
+
+@cache
+def _series_reach(dtype: np.dtype) -> np.ndarray:
+    """The largest z that 1, 2, ... passes sum to full precision, at the worst b, which is 0."""
+    plan = plan_for(dtype)
+    z = np.geomspace(1e-6, plan.z_max, 400)
+    k = np.arange(_STRIDE, plan.terms, _STRIDE)[:, None]
+    dropped = (k - 1) * np.log(z) - special.gammaln(k) - special.gammaln(k + 1)
+    relative = dropped - np.log(special.hyp0f1(2, z))
+    return np.where(relative < np.log(np.finfo(dtype).eps / 8), z, 0).max(axis=1)
+
+
+def series_table(order: int, b: Array, times_b: bool, terms: int, scale: Array | float) -> Array:
+    """The jet of 0F1(b; z) - 1, or b times that, as (terms, jet, ...) in powers of z / scale."""
+    count = terms + order
+    j = np.arange(count)
+    # Row k of these sums runs over the factors (b + j) of (b)_k; `times_b` cancels the first.
+    below, kept = np.tri(count, count, -1), column(j >= times_b, b)
+    factors = jnp.where(kept, b + column(j, b), 1)
+    steps = jnp.stack(
+        [jnp.log(factors * column(j + 1, b) / scale), kept / factors, kept / factors**2], axis=1
+    )
+    sums = contract(below, steps)
+    logs, h1, h2 = sums[:, 0], sums[:, 1], sums[:, 2]
+    c = jnp.exp(-logs)
+    in_b = [c, -c * h1, c * (h1 * h1 + h2)]
+
+    def rows(index: tuple[int, ...]) -> Array:
+        shift = index.count(1)
+        k = np.arange(terms) + shift
+        weight = column(special.perm(k, shift) * (k > 0), b) / scale**shift
+        return in_b[index.count(0)][shift : shift + terms] * weight
+
+    return jnp.stack([rows(index) for index in jet_indices(2, order)], axis=1)
+
+
+def series_jet(order: int, b: Array, z: Array, times_b: bool, largest: Array) -> Array:
+    """`series_table` summed as far as the `largest` z needs; not at all if that is negative."""
+    plan = plan_for(z.dtype)
+    reach = np.append(0, _series_reach(z.dtype)).astype(z.dtype)
+    table = series_table(order, b, times_b, plan.terms, plan.z_max)
+    return _evaluate(table, z * (1 / plan.z_max), jnp.sum(largest >= reach, dtype=jnp.int32))
+
+
+def _debye_polynomial(last: int) -> np.ndarray:
+    """C[k, j] with sum_n U_n(nu / S) / nu**n = sum C[k, j] nu**j / S**k (DLMF 10.41.9)."""
+    size = -(-(3 * last + 4) // _STRIDE) * _STRIDE
+    result = np.zeros((size + 1, size + 1))
+    u = {0: Fraction(1)}
+    for n in range(last + 1):
+        following: dict[int, Fraction] = {}
+        for k, c in u.items():
+            result[k, k - n] = c
+            half = Fraction(k, 2)
+            following[k + 1] = following.get(k + 1, 0) + c * (half + Fraction(1, 8 * (k + 1)))
+            following[k + 3] = following.get(k + 3, 0) - c * (half + Fraction(5, 8 * (k + 3)))
+        u = following
+    return result
+
+
+@cache
+def _debye_matrices(last: int, order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Maps from powers of nu, and of 1 / nu, to the tables for |nu| < 1 and for the rest."""
+    base = _debye_polynomial(last)
+    k = np.arange(len(base))
+
+    def in_square(c: np.ndarray) -> np.ndarray:
+        # d/d(S**2) of S**-(k + 1/2)
+        return np.roll(-c * (k[:, None] + 0.5) / 2, 2, axis=0)
+
+    def differentiate(c: np.ndarray, argument: int) -> np.ndarray:
+        if argument == 1:
+            return 4 * in_square(c)
+        return np.roll(c * k, -1, axis=1) + 2 * np.roll(in_square(c), 1, axis=1)
+
+    entries = []
+    for index in jet_indices(2, order):
+        entry = base
+        for argument in index:
+            entry = differentiate(entry, argument)
+        entries.append(entry)
+    near = np.stack(entries, axis=1)
+    far = np.stack([np.roll(row[:, ::-1], i + 1, axis=1) for i, row in enumerate(near)])
+    used = np.flatnonzero(near.any(axis=(1, 2)))[-1] + 1
+    rows = -(-used // _STRIDE) * _STRIDE
+    pad = [(0, max(rows - len(near), 0)), (0, 0), (0, 0)]
+    return np.pad(near, pad)[:rows, :, : 2 * last + 3], np.pad(far, pad)[:rows, :, : last + 5]
+
+
+def debye_jet(order: int, nu: Array, t: Array) -> Array:
+    """The jet in (nu, z) of U / sqrt(S), times sqrt(S), where U is Debye's sum and t = 1 / S."""
+    near, far = _debye_matrices(plan_for(t.dtype).debye_order, order)
+    # For |nu| >= 1 the polynomial is taken in nu / S, whose coefficients cannot overflow.
+    large = nu >= 1
+    scale = jnp.where(large, nu, 1)
+    w = powers(jnp.where(large, 1 / scale, nu), near.shape[-1])
+    basis = jnp.concatenate([jnp.where(large, 0, w), jnp.where(large, w[: far.shape[-1]], 0)])
+    table = contract(np.concatenate([near, far], axis=-1), basis)
+    return _evaluate(table, scale * t, len(near) // _STRIDE)

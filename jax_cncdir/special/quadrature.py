@@ -1,0 +1,208 @@
+"""Distribution functions, quantiles and expectations of a law on the real line.
+
+The laws here are logits or logs of others: they have one bulk, features at least of unit width
+elsewhere, and exponential tails. Gauss-Legendre panels cover [-44, 44], more finely over the bulk,
+and the tails beyond are integrated in closed form.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .arrays import column, contract, in_blocks, same_rank
+
+_END = 44.0
+_GRID = np.concatenate(
+    [np.arange(-_END, -20, 4), np.arange(-20, 20, 2), np.arange(20, _END + 1, 4)]
+)
+# In standard deviations from the centre of the bulk.
+_BULK = np.array([-20, -14, -10, -7, -4.5, -2.2, 0, 2.2, 4.5, 7, 10, 14, 20])
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+_NEWTON_STEPS = 64
+
+Parameters = Sequence[Array]
+
+
+class LineLaw(NamedTuple):
+    """A family of laws, as functions of scalar parameters that broadcast."""
+
+    log_density: Callable[..., Array]
+    """(y, *parameters) to the normalised log density."""
+    rates: Callable[..., tuple[Array, Array]]
+    """The rates at which the left and the right tail decay."""
+    bulk: Callable[..., tuple[Array, Array]]
+    """Roughly, the centre and the standard deviation."""
+
+
+def _edges(law: LineLaw, *parameters: Array) -> Array:
+    centre, spread = lax.stop_gradient(law.bulk(*lax.stop_gradient(parameters)))
+    bulk = jnp.clip(centre + jnp.minimum(spread, 1) * column(_BULK, centre), -_END, _END)
+    grid = jnp.broadcast_to(column(_GRID, centre), (len(_GRID), *centre.shape))
+    return jnp.sort(jnp.concatenate([grid, bulk]), axis=0)
+
+
+def _rule(law: LineLaw, edges: Array, *parameters: Array) -> tuple[Array, Array]:
+    """Nodes and masses, of shape (12, panels + 2, ...); the first and last panels are the tails."""
+    half = (edges[1:] - edges[:-1]) / 2
+    inner = edges[:-1] + half * column(_NODES + 1, half)
+    ends = jnp.broadcast_to(edges[:: len(half)], (len(_NODES), 2, *half.shape[1:]))
+    lengths = 1 / jnp.stack([jnp.broadcast_to(r, half.shape[1:]) for r in law.rates(*parameters)])
+
+    at = jnp.concatenate([ends[:, :1], inner, ends[:, 1:]], axis=1)
+    sizes = jnp.concatenate([lengths[:1] / 2, half, lengths[1:] / 2])
+    masses = column(_WEIGHTS, sizes) * sizes * jnp.exp(law.log_density(at, *parameters))
+    # A tail's mean lies one decay length out, which makes the rule exact for linear functions.
+    outward = jnp.concatenate([-lengths[:1], jnp.zeros_like(half), lengths[1:]])
+    return at + outward, masses
+
+
+def _checked(total: Array) -> Array:
+    """The law is normalised, so a total far from one shows that the panels missed something."""
+    tolerance = 1e-8 if total.dtype == jnp.float64 else 3e-2
+    return total * jnp.where(abs(total - 1) < tolerance, 1, jnp.nan)
+
+
+def nodes_and_weights(law: LineLaw, parameters: Parameters) -> tuple[Array, Array]:
+    """A rule, on a new first axis, for expectations of functions that are linear in the tails."""
+    parameters = same_rank(*parameters)
+    y, masses = (
+        x.reshape(-1, *x.shape[2:]) for x in _rule(law, _edges(law, *parameters), *parameters)
+    )
+    return y, masses / _checked(contract(np.ones(len(y)), masses))
+
+
+class _Table(NamedTuple):
+    edges: Array
+    below: Array
+    above: Array
+    total: Array
+
+
+def _table(law: LineLaw, parameters: Parameters) -> _Table:
+    def build(*parameters: Array) -> _Table:
+        edges = _edges(law, *parameters)
+        panels = contract(np.ones(len(_NODES)), _rule(law, edges, *parameters)[1])
+        before = np.tri(len(edges), len(panels))
+        below, above = contract(before, panels), contract(1 - before, panels)
+        return _Table(edges, below, above, _checked(below[0] + above[0]))
+
+    return in_blocks(build, parameters, 32)
+
+
+def _take(table: Array, index: Array) -> Array:
+    return jnp.take_along_axis(table, index[None], axis=0, mode="clip")[0]
+
+
+def _search(table: Array, x: Array) -> Array:
+    """The last row that is at most x, short of the final one, with no array of table times x."""
+    index = jnp.zeros(jnp.broadcast_shapes(x.shape, table.shape[1:]), jnp.int32)
+    for bit in reversed(range(len(table).bit_length())):
+        trial = jnp.minimum(index + (1 << bit), len(table) - 2)
+        index = jnp.where(_take(table, trial) <= x, trial, index)
+    return index
+
+
+def _nearer_tail(
+    law: LineLaw, table: _Table, y: Array, parameters: Parameters
+) -> tuple[Array, Array, Array]:
+    """Whether the upper tail is the smaller, that tail's mass, and the density, all at y."""
+    index = _search(table.edges, lax.stop_gradient(y))
+    below, above = _take(table.below, index), _take(table.above, index + 1)
+    upper = jnp.where(abs(y) > _END, y > 0, below > above)
+    edge = _take(table.edges, index + upper)
+
+    def from_edge(y: Array, edge: Array, *parameters: Array) -> tuple[Array, Array]:
+        half = (y - edge) / 2
+        at = edge + half * column(np.append(_NODES + 1, 2), half)
+        density = jnp.exp(law.log_density(at, *parameters))
+        return half * contract(_WEIGHTS, density[:-1]), density[-1]
+
+    part, density = in_blocks(from_edge, (y, edge, *parameters), 512)
+    left, right = law.rates(*parameters)
+    inside = jnp.where(upper, above - part, below + part)
+    mass = jnp.where(abs(y) > _END, density / jnp.where(upper, right, left), inside)
+    return upper, mass / table.total, density / table.total
+
+
+def cdf(law: LineLaw, y: Array, parameters: Parameters) -> Array:
+    """P(Y <= y) for finite y."""
+    y, *parameters = same_rank(y, *parameters)
+    upper, mass, _ = _nearer_tail(law, _table(law, parameters), y, parameters)
+    return jnp.where(upper, 1 - mass, mass)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _at_level(law: LineLaw, y: Array, level: Array, parameters: Parameters) -> Array:
+    return y
+
+
+@_at_level.defjvp
+def _at_level_jvp(law: LineLaw, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    y = _at_level(law, *primals)
+
+    def signed_tail(parameters: Parameters) -> tuple[Array, Array]:
+        upper, mass, density = _nearer_tail(law, _table(law, parameters), y, parameters)
+        return jnp.where(upper, -mass, mass), density
+
+    _, moved, density = jax.jvp(signed_tail, (primals[2],), (tangents[2],), has_aux=True)
+    return y, (tangents[1] - moved) / density
+
+
+def hold_quantile(
+    law: LineLaw, y: Array, parameters: Parameters, level: Array | None = None
+) -> Array:
+    """Return y, with the implicit derivatives that keep P(Y <= y) at `level`."""
+    y, *parameters = same_rank(y, *parameters)
+    return _at_level(
+        law, lax.stop_gradient(y), jnp.zeros_like(y) if level is None else level, parameters
+    )
+
+
+def _solve(law: LineLaw, level: Array, parameters: Parameters) -> Array:
+    table = _table(law, parameters)
+    high = level > 0.5
+    target = jnp.where(high, 1 - level, level)
+    mass = target * table.total
+    index = jnp.where(high, _search(-table.above, -mass), _search(table.below, mass))
+    tolerance = 16 * jnp.finfo(level.dtype).eps
+
+    def newton(state: tuple) -> tuple:
+        i, y, low, top, done = state
+        upper, tail, density = _nearer_tail(law, table, y, parameters)
+        tail = jnp.where(upper == high, tail, 1 - tail)
+        # Tails are near exponential, so the logarithm of their mass is near linear.
+        miss = jnp.where(high, -1, 1) * jnp.log(tail / target)
+        low, top = jnp.where(miss < 0, y, low), jnp.where(miss < 0, top, y)
+        trial = y - miss * tail / density
+        inside = (trial >= low) & (trial <= top)
+        trial = jnp.where(inside, trial, (low + top) / 2)
+        close = (inside & (miss * miss < tolerance / 16)) | (top - low <= tolerance * abs(y))
+        return i + 1, jnp.where(done, y, trial), low, top, done | close
+
+    left, right = law.rates(*parameters)
+    far_left = jnp.log(level * table.total / table.below[0])
+    far_right = jnp.log((1 - level) * table.total / table.above[-1])
+    low, top = _take(table.edges, index), _take(table.edges, index + 1)
+    outside = ~((far_left >= 0) & (far_right >= 0))
+    state = (0, (low + top) / 2, low, top, outside)
+    _, y, _, _, done = lax.while_loop(
+        lambda s: (s[0] < _NEWTON_STEPS) & ~jnp.all(s[4]), newton, state
+    )
+    y = jnp.where(done & ~outside, y, jnp.nan)
+    return jnp.where(
+        far_left < 0, far_left / left - _END, jnp.where(far_right < 0, _END - far_right / right, y)
+    )
+
+
+def quantile(law: LineLaw, level: Array, parameters: Parameters) -> Array:
+    """The y with P(Y <= y) = level, for a level strictly between 0 and 1."""
+    level, *parameters = same_rank(level, *parameters)
+    y = _solve(law, *lax.stop_gradient((level, parameters)))
+    return hold_quantile(law, y, parameters, jnp.broadcast_to(level, y.shape))

@@ -1,0 +1,233 @@
+"""Exact random variates, by rejection over whole arrays at once.
+
+JAX's own gamma sampler loops over the elements on the CPU, and its Poisson and binomial samplers
+lose their variance at large means in float32. The acceptance tests here have the large terms
+cancelled on paper. Counts are returned as floats, so that invalid parameters can give NaN.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax, random
+
+from .arrays import column, contract, in_blocks
+from .gamma import log_gamma_jet, log_rising_excess
+from .hyp1f1 import series_peak
+from .jets import from_jet
+
+Shape = tuple[int, ...]
+# Every sampler accepts over a tenth of its proposals, so this many all fail less than once in 1e23.
+_MOST_ROUNDS = 512
+
+
+def _uniform(key: Array, shape: Shape, dtype: np.dtype) -> Array:
+    """Uniform on the open interval."""
+    return random.uniform(key, shape, dtype) + jnp.finfo(dtype).eps / 2
+
+
+def _reject(key: Array, propose: Callable[[Array], tuple[Array, Array]], like: Array) -> Array:
+    """The first accepted proposal for each element; NaN where `like` is not finite."""
+
+    def again(state: tuple[int, Array, Array]) -> tuple[int, Array, Array]:
+        i, result, done = state
+        value, accept = propose(random.fold_in(key, i))
+        return i + 1, jnp.where(accept & ~done, value, result), done | accept
+
+    start = (0, jnp.full_like(like, jnp.nan), ~jnp.isfinite(like))
+    return lax.while_loop(lambda s: (s[0] < _MOST_ROUNDS) & ~jnp.all(s[2]), again, start)[1]
+
+
+@jax.custom_jvp
+def _log_gamma_above_one(key: Array, a: Array) -> Array:
+    """Marsaglia and Tsang's (2000) sampler."""
+    d = a - 1 / 3
+    c = lax.rsqrt(9 * d)
+
+    def propose(key: Array) -> tuple[Array, Array]:
+        first, second = random.split(key)
+        y = c * random.normal(first, a.shape, a.dtype)
+        root = jnp.log1p(y)
+        log_accept = 3 * d * (root - y * (1 - y * (0.5 - y / 3)))
+        return root, jnp.log(_uniform(second, a.shape, a.dtype)) < log_accept
+
+    return jnp.log(d) + 3 * _reject(key, propose, a)
+
+
+def _log_gamma_slope(a: Array, v: Array) -> Array:
+    """dv/da at a fixed quantile of v = log Gamma(a), a >= 1: an integral over the nearer tail."""
+    a, v = jnp.broadcast_arrays(a, v)
+    x, centred = jnp.exp(v), v - from_jet(log_gamma_jet, 1)(a)[1]
+    # The density at v + s, over that at v, is below exp(-36) beyond `reach`.
+    reach = jnp.where(
+        centred > 0, jnp.log1p((36 + 8.5 * jnp.sqrt(a)) / x), -(36 / a + 8.5 / jnp.sqrt(a))
+    )
+    reach = lax.stop_gradient(reach)
+    nodes, weights = np.polynomial.legendre.leggauss(48)
+    s = reach * column((nodes + 1) / 2, v)
+    return reach * contract(weights / 2, (centred + s) * jnp.exp(a * s - x * jnp.expm1(s)))
+
+
+@_log_gamma_above_one.defjvp
+def _log_gamma_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    v = _log_gamma_above_one(*primals)
+    return v, in_blocks(_log_gamma_slope, (primals[1], v), 1024) * tangents[1]
+
+
+def log_gamma_variate(key: Array, a: Array) -> Array:
+    """The log of a Gamma(a) draw for each element, which cannot underflow. Differentiable in a."""
+    first, second = random.split(key)
+    a = jnp.where(a > 0, a, jnp.nan)
+    return _log_gamma_above_one(first, a + 1) + jnp.log(_uniform(second, a.shape, a.dtype)) / a
+
+
+class _Factor(NamedTuple):
+    """Gamma(start + direction k) ** power, as a factor of a probability mass function of k."""
+
+    start: Any
+    direction: int
+    power: int
+
+
+class _Envelope:
+    """A flat top with geometric tails over the log-concave mass z**k prod factors, on 0..last.
+
+    Heights are relative to the mode, and points are offsets from it.
+    """
+
+    def __init__(
+        self, z: Array, mode: Array, factors: Sequence[_Factor], last: Array | float
+    ) -> None:
+        self.mode, self.room = mode, last - mode
+        self.factors = [f._replace(start=f.start + f.direction * mode) for f in factors]
+        z = jnp.maximum(z, jnp.finfo(z.dtype).tiny ** 0.75)
+        self.slope = jnp.log(
+            math.prod((f.start ** (f.direction * f.power) for f in self.factors), start=z)
+        )
+        curvature = sum(-f.power / f.start for f in self.factors)
+        self.width = w = jnp.maximum(jnp.round(1.1 * lax.rsqrt(curvature)), 1)
+        self.first = jnp.maximum(1 - w, -mode)
+        self.flat = jnp.minimum(w - 1, self.room) - self.first + 1
+        ends = jnp.stack([-w, w])
+        self.heights = self.log_mass(ends)
+        decays = jnp.stack([-self._log_step(-w - 1), self._log_step(w)])
+        # At an end of the support the step is to a point without mass.
+        self.decays = jnp.where(jnp.stack([w < mode, w < self.room]), decays, -jnp.inf)
+        self.tails = jnp.exp(self.heights) / -jnp.expm1(self.decays)
+        self.total = self.flat + self.tails[0] + self.tails[1]
+
+    def _log_step(self, j: Array) -> Array:
+        """log p(j + 1) / p(j)."""
+        moves = ((j if f.direction > 0 else -j - 1) / f.start for f in self.factors)
+        pairs = zip(self.factors, moves, strict=True)
+        return self.slope + sum(f.power * f.direction * jnp.log1p(move) for f, move in pairs)
+
+    def log_mass(self, j: Array) -> Array:
+        """log p(j) / p(0)."""
+        value = j * self.slope + sum(
+            f.power * log_rising_excess(f.start, f.direction * j) for f in self.factors
+        )
+        return jnp.where((j >= -self.mode) & (j <= self.room), value, -jnp.inf)
+
+    def propose(self, pick: Array, place: Array) -> tuple[Array, Array]:
+        """An offset drawn from the envelope by two uniforms, and the log height there."""
+        pick = pick * self.total
+        left, flat = pick < self.tails[0], pick >= self.tails[0] + self.tails[1]
+        decay, height = (jnp.where(left, x[0], x[1]) for x in (self.decays, self.heights))
+        steps = jnp.floor(jnp.log(place) / decay)
+        tail = jnp.where(left, -1, 1) * (self.width + steps)
+        height = height + jnp.where(steps > 0, steps * decay, 0)
+        return jnp.where(flat, self.first + jnp.floor(place * self.flat), tail), jnp.where(
+            flat, 0, height
+        )
+
+    def sample(self, key: Array, shape: Shape) -> Array:
+        """Draws from the mass function itself."""
+
+        def propose(key: Array) -> tuple[Array, Array]:
+            pick, place, test = _uniform(key, (3, *shape), self.mode.dtype)
+            j, height = self.propose(pick, place)
+            return j, jnp.log(test) + height < self.log_mass(j)
+
+        return self.mode + _reject(key, propose, jnp.broadcast_to(self.total, shape))
+
+
+_FACTORIAL = _Factor(1.0, 1, -1)
+
+
+def poisson(key: Array, mean: Array, shape: Shape) -> Array:
+    """Poisson counts."""
+    return _Envelope(mean, jnp.floor(mean), [_FACTORIAL], jnp.inf).sample(key, shape)
+
+
+def hyp0f1_index(key: Array, b: Array, z: Array, shape: Shape) -> Array:
+    """Counts k with probabilities in proportion to the terms z**k / ((b)_k k!) of 0F1."""
+    nu = b - 1
+    root = jnp.sqrt(nu * nu + 4 * z)
+    mode = jnp.where(z > b, jnp.floor(jnp.where(nu > 0, 2 * z / (root + nu), (root - nu) / 2)), 0)
+    return _Envelope(z, mode, [_FACTORIAL, _Factor(b, 1, -1)], jnp.inf).sample(key, shape)
+
+
+def _binomial(key: Array, n: Array, weight: Array, other: Array) -> Array:
+    """Successes in n trials with odds weight : other. With no weight on either, there are none."""
+    small, large = jnp.minimum(weight, other), jnp.maximum(weight, other)
+    odds = small / jnp.where(large > 0, large, 1)
+    mode = jnp.floor((n + 1) * odds / (1 + odds))
+    k = _Envelope(odds, mode, [_FACTORIAL, _Factor(n + 1, -1, -1)], n).sample(key, n.shape)
+    return jnp.where(weight > other, n - k, k)
+
+
+def multinomial(key: Array, n: Array, weights: Array) -> Array:
+    """Split n among the parts on the first axis of `weights`, which need not be normalised."""
+    later = lax.cumsum(weights[1:], reverse=True)
+
+    def split(left: Array, part: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        count = _binomial(part[0], left, part[1], part[2])
+        return left - count, count
+
+    left, counts = lax.scan(split, n, (random.split(key, len(later)), weights[:-1], later))
+    return jnp.concatenate([counts, left[None]])
+
+
+def hyp1f1_index(key: Array, a: Array, b: Array, z: Array, shape: Shape) -> Array:
+    """Counts k with probabilities in proportion to the terms (a)_k z**k / ((b)_k k!) of 1F1.
+
+    For a < 1 the terms are those for a = 1, which are log-concave, times a factor that falls like
+    k**(a - 1) and may add a second mode at 0. That factor is bounded by a power law below `cut`
+    and by a constant from there on.
+    """
+    whole, part = jnp.maximum(a, 1), jnp.minimum(a, 1)
+    mode = jnp.ceil(series_peak(whole, b, z))
+    body = _Envelope(z, mode, [_Factor(whole, 1, 1), _Factor(b, 1, -1), _FACTORIAL], jnp.inf)
+    # With z well below b the terms are geometric, and far narrower than their curvature says.
+    reach = jnp.where(z < b, jnp.minimum(body.width, b / (b - z)), body.width)
+    cut = jnp.where(a < 1, jnp.ceil(jnp.maximum(reach, mode / 2)), 0)
+
+    def log_factor(k: Array) -> Array:
+        """log(Gamma(k + part) / k!)."""
+        return log_rising_excess(k + 1, part - 1) + (part - 1) * jnp.log(k + 1)
+
+    level = log_factor(cut)
+    # Gamma(k + a) / k! is at most ((k + 1)**a - k**a) / a, the integral of t**(a - 1) over a step.
+    head_height = body.log_mass(jnp.minimum(cut - 1 - mode, 0))
+    head = jnp.exp(head_height - level) * cut**part / part
+
+    def propose(key: Array) -> tuple[Array, Array]:
+        side, pick, place, test = _uniform(key, (4, *shape), z.dtype)
+        in_head = side * (head + body.total) < head
+        j, height = body.propose(pick, place)
+        low = jnp.floor(cut * place ** (1 / part))
+        step = (low + 1) ** part * -jnp.expm1(-part * jnp.log1p(1 / low)) / part
+        j = jnp.where(in_head, low - mode, j)
+        height = jnp.where(in_head, head_height + jnp.log(step), height + level)
+        accept = jnp.log(test) + height < body.log_mass(j) + log_factor(mode + j)
+        return j, accept & (in_head | (mode + j >= cut))
+
+    return mode + _reject(key, propose, jnp.broadcast_to(head + body.total, shape))
