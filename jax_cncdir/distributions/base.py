@@ -1,0 +1,261 @@
+"""What every distribution here does with its parameters: cast, broadcast, check and carry them."""
+
+from __future__ import annotations
+
+import copy
+import math
+import operator
+from collections.abc import Sequence
+from functools import partial, reduce
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import Distribution
+from numpyro.distributions.batch_util import vmap_over
+from numpyro.util import is_prng_key, not_jax_tracer
+
+from ..special.arrays import Numeric, as_floats, in_blocks
+
+Shape = tuple[int, ...]
+# Densities are evaluated on this many numbers at a time, which keeps their work in cache.
+_BLOCK_ELEMENTS = 6144
+
+
+class NotClosedError(NotImplementedError, ValueError):
+    """The law asked for is not in the family."""
+
+
+def part_indices(indices: int | Sequence[int], parts: int) -> list[int]:
+    """Distinct static indices, with negative ones counted from the end."""
+    listed = [operator.index(i) for i in np.atleast_1d(indices).tolist()]
+    for i in listed:
+        if not -parts <= i < parts:
+            raise ValueError(f"part {i} does not exist: there are {parts} parts")
+    result = [i % parts for i in listed]
+    if len(set(result)) < len(result):
+        raise ValueError(f"a part is named twice in {listed}")
+    return result
+
+
+def membership(groups: Sequence[Sequence[int]], parts: int) -> np.ndarray:
+    """The (groups, parts) matrix of a partition of the parts."""
+    listed = [part_indices(group, parts) for group in groups]
+    if not all(listed) or sorted(i for group in listed for i in group) != list(range(parts)):
+        raise ValueError(
+            f"groups must hold each of the {parts} parts once, and none be empty: {listed}"
+        )
+    return np.array([np.isin(np.arange(parts), group) for group in listed])
+
+
+def group_sums(x: Array, matrix: np.ndarray) -> Array:
+    """Sum the last axis of x within the groups on the leading axes of a membership `matrix`."""
+    return jnp.tensordot(
+        x, jnp.asarray(matrix, x.dtype), (-1, -1), precision=jax.lax.Precision.HIGHEST
+    )
+
+
+def unless_cancelled(value: Array, magnitude: Array) -> Array:
+    """NaN where terms of size `magnitude` have cancelled to leave a log density without digits."""
+    tolerance = 1e-6 if value.dtype == jnp.float64 else 0.1
+    lost = abs(jax.lax.stop_gradient(magnitude)) * (
+        jnp.finfo(value.dtype).eps / tolerance
+    ) > jnp.maximum(abs(value), 1)
+    return value + jnp.where(lost, jnp.nan, 0)
+
+
+class Parametric(Distribution):
+    """A distribution whose whole state is the arrays named in `arg_constraints`.
+
+    Invalid parameters raise an error where they are concrete. Where they are traced they become
+    NaN on use, and so does everything computed from them.
+    """
+
+    _fewest_parts = 2
+
+    def __init__(self, *values: Numeric, validate_args: bool | None = None) -> None:
+        arrays = as_floats(*values)
+        batch_shape, event_shape = self.infer_shapes(*(x.shape for x in arrays))
+        parts = self._parts([x.shape for x in arrays])
+        with jax.ensure_compile_time_eval():
+            for (name, constraint), x in zip(self.arg_constraints.items(), arrays, strict=True):
+                event = parts * constraint.event_dim
+                batch = x.shape[: max(x.ndim - len(event), 0)]
+                # Batch axes stay unexpanded, since special functions tabulate at a shape's size.
+                shape = (1,) * (len(batch_shape) - len(batch)) + batch + event
+                setattr(self, name, x if x.shape == shape else jnp.broadcast_to(x, shape))
+        Distribution.__init__(self, batch_shape, event_shape, validate_args=validate_args)
+
+    @classmethod
+    def _parts(cls, shapes: Sequence[Shape]) -> Shape:
+        pairs = zip(cls.arg_constraints.values(), shapes, strict=True)
+        return jnp.broadcast_shapes(*(tuple(s[-1:]) for c, s in pairs if c.event_dim))
+
+    @classmethod
+    def infer_shapes(cls, *args: Shape, **kwargs: Shape) -> tuple[Shape, Shape]:
+        """The batch and event shapes that parameters of these shapes give."""
+        named = dict(zip(cls.arg_constraints, args, strict=False)) | kwargs
+        shapes = [tuple(named[name]) for name in cls.arg_constraints]
+        ranks = [c.event_dim for c in cls.arg_constraints.values()]
+        try:
+            parts = cls._parts(shapes)
+            batch = jnp.broadcast_shapes(
+                *(s[:-1] if r else s for s, r in zip(shapes, ranks, strict=True))
+            )
+        except ValueError:
+            raise ValueError(
+                f"{cls.__name__} got parameter shapes that do not broadcast: {named}"
+            ) from None
+        if any(ranks) and (not parts or parts[0] < cls._fewest_parts):
+            raise ValueError(
+                f"{cls.__name__} needs a last axis of at least {cls._fewest_parts} parts; got "
+                f"shapes {named}"
+            )
+        return batch, parts
+
+    def validate_args(self, strict: bool = True) -> None:
+        """Raise an error that names the first parameter and element outside its domain."""
+        for name, constraint in self.arg_constraints.items():
+            value = getattr(self, name)
+            if not not_jax_tracer(value):
+                if strict:
+                    raise RuntimeError("Cannot validate arguments inside jitted code.")
+                continue
+            value, rule = np.asarray(value), getattr(constraint, "base_constraint", constraint)
+            with jax.ensure_compile_time_eval():
+                good = np.isfinite(value) & np.asarray(rule(value))
+            if not good.all():
+                index = np.argwhere(~good)[0].tolist()
+                domain = "finite" + {
+                    "Positive": " and positive",
+                    "Nonnegative": " and not negative",
+                }.get(type(rule).__name__.strip("_"), "")
+                raise ValueError(
+                    f"{type(self).__name__} got an invalid {name} parameter: "
+                    f"{name}{index or ''} is {value[tuple(index)]}, but must be {domain}"
+                )
+
+    # NumPyro orders these through a set, so its order changes from process to process, and with
+    # it every key of the persistent compilation cache.
+    @classmethod
+    def gather_pytree_data_fields(cls) -> tuple[str, ...]:
+        return tuple(cls.arg_constraints)
+
+    @classmethod
+    def gather_pytree_aux_fields(cls) -> tuple[str, ...]:
+        return ("_batch_shape", "_event_shape", "_validate_args")
+
+    @property
+    def _parameters(self) -> list[Array]:
+        return [getattr(self, name) for name in self.arg_constraints]
+
+    @classmethod
+    def _of(cls, *parameters: Numeric) -> Self:
+        """An instance whose parameters are not checked."""
+        return cls(*parameters, validate_args=False)
+
+    def _checked(self, *values: Array) -> Self:
+        """This law in the dtype it shares with `values`, with NaN for invalid parameters."""
+        parameters = as_floats(*self._parameters, *values)[: len(self.arg_constraints)]
+        pairs = list(zip(self.arg_constraints.values(), parameters, strict=True))
+        good = [jnp.all(jnp.isfinite(x), tuple(range(-c.event_dim, 0))) & c(x) for c, x in pairs]
+        spoil = [
+            jnp.where(g, 1, jnp.nan).astype(x.dtype) for g, x in zip(good, parameters, strict=True)
+        ]
+        return self._of(
+            *(
+                x * (s[..., None] if c.event_dim else s)
+                for (c, x), s in zip(pairs, spoil, strict=True)
+            )
+        )
+
+    def _split(self, indices: int | Sequence[int], values: Numeric) -> tuple[list[int], Array]:
+        """The parts not in `indices`, and `values` with a last axis for those that are."""
+        given = part_indices(indices, self.event_shape[0])
+        values = as_floats(values, *self._parameters)[0]
+        values = values[..., None] if np.ndim(indices) == 0 else jnp.atleast_1d(values)
+        if values.shape[-1] != len(given):
+            raise ValueError(
+                f"{len(given)} indices need values with a last axis of {len(given)}; got shape "
+                f"{values.shape}"
+            )
+        return [i for i in range(self.event_shape[0]) if i not in given], values
+
+    def _log_prob(self, value: Array) -> Array:
+        """Any parts are on the first axis of `value`, so that kernels vectorise over its rows."""
+        raise NotImplementedError
+
+    def _sample(self, key: Array, shape: Shape) -> Array:
+        """Draws of shape `shape + event_shape`, where `shape` includes the batch."""
+        raise NotImplementedError
+
+    def log_prob(self, value: Numeric, intermediates: Any = None) -> Array:
+        """The log density, or log mass, at `value`."""
+        value = as_floats(value, *self._parameters)[0]
+        if self.event_shape and value.shape[-1:] != self.event_shape:
+            raise ValueError(
+                f"{type(self).__name__} has {self.event_shape[0]} parts, "
+                f"so a value of shape {value.shape} has the wrong last axis"
+            )
+        result, inside = _log_prob(self, value)
+        if not_jax_tracer(inside) and not np.all(inside):
+            self._validate_sample(value)  # NumPyro's own warning
+        return result
+
+    def sample(self, key: Array | None, sample_shape: Sequence[int] = ()) -> Array:
+        """Exact draws, of shape `sample_shape + batch_shape + event_shape`."""
+        if not is_prng_key(key):
+            raise TypeError(
+                f"sample needs a JAX random key, such as jax.random.key(0); got {key!r}"
+            )
+        return _sample(self, key, tuple(sample_shape))
+
+    def _compiled(self, method: str, *static: Any) -> Any:
+        """Call a private method as one compiled program, on checked parameters."""
+        return _call(self, method, static)
+
+    def __repr__(self) -> str:
+        with np.printoptions(precision=5, threshold=12):
+            shown = ", ".join(f"{name}={getattr(self, name)}" for name in self.arg_constraints)
+        return f"{type(self).__name__}({shown})"
+
+
+@jax.jit
+def _log_prob(law: Parametric, value: Array) -> tuple[Array, Array]:
+    """The log density, and whether each value passes validation."""
+    validate, law, lead = law._validate_args, law._checked(value), len(law.event_shape)
+
+    def evaluate(x: Array) -> tuple[Array, Array]:
+        result = law._log_prob(x)
+        if not validate:
+            return result, jnp.ones(x.shape[lead:], bool)
+        inside = law.support(jnp.moveaxis(x, 0, -1) if lead else x)
+        missing = reduce(jnp.logical_or, list(jnp.isnan(x))) if lead else jnp.isnan(x)
+        return jnp.where(inside, result, jnp.where(missing, jnp.nan, -jnp.inf)), inside
+
+    x = jnp.moveaxis(value, -1, 0) if lead else value
+    if law.batch_shape:
+        return evaluate(x)
+    rows = max(_BLOCK_ELEMENTS // math.prod(law.event_shape), 256)
+    return in_blocks(evaluate, (x,), rows, lead, recompute=False)
+
+
+@partial(jax.jit, static_argnums=2)
+def _sample(law: Parametric, key: Array, sample_shape: Shape) -> Array:
+    law = law._checked()
+    return law._sample(key, sample_shape + law.batch_shape)
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def _call(law: Parametric, method: str, static: tuple) -> Any:
+    return getattr(law._checked(), method)(*static)
+
+
+@vmap_over.register(Parametric)
+def _vmap_over(law: Parametric, **axes: Any) -> Parametric:
+    result = copy.copy(law)
+    for name in law.arg_constraints:
+        setattr(result, name, axes.get(name))
+    return result

@@ -1,0 +1,123 @@
+"""The Conditional Non-central Dirichlet distribution (Orsi 2021, Definition 3.1)."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax, random
+
+from ..special.arrays import Numeric, parts_first, sum_leading
+from ..special.hyp0f1 import hyp0f1_jet, log_regularized_hyp0f1, log_regularized_hyp0f1_and_total
+from ..special.variates import hyp0f1_index, log_gamma_variate, multinomial
+from .base import Shape
+from .noncentral import NoncentralDistribution
+from .separable import SeparableDistribution
+from .simplex import align, first_part
+from .univariate import vector
+
+
+class CNcDir(NoncentralDistribution, SeparableDistribution):
+    """The Conditional Non-central Dirichlet distribution on K >= 2 parts.
+
+    It is the law of independent non-central chi-squared variables, with 2 alpha_i degrees of
+    freedom and noncentralities lambda_i, given that they sum to 1. With alpha = `concentration`,
+    lambda = `noncentrality`, a plus for their sums, and F(b; z) = 0F1(b; z) / Gamma(b), the
+    density on the simplex is
+
+        prod_i x_i**(alpha_i - 1) F(alpha_i; lambda_i x_i / 4) / F(alpha+; lambda+ / 4).
+
+    >>> d = CNcDir([1, 1, 1], [42.8, 48.8, 44.2])
+    >>> round(float(d.log_prob([0.2, 0.3, 0.5])), 3)
+    1.001
+    """
+
+    # A noncentrality is about 4 times its part's size times the total size, so its log varies twice
+    # as much.
+    _prior_scales = NoncentralDistribution._prior_scales | {"noncentrality": (4.0, 4.0)}
+
+    def _log_factors(self, x: Array) -> Array:
+        return log_regularized_hyp0f1(self.concentration, self.noncentrality * x / 4)
+
+    def _log_constant(self) -> Array:
+        return -log_regularized_hyp0f1(self.concentration.sum(-1), self.noncentrality.sum(-1) / 4)
+
+    def _log_kernel(self, x: Array) -> Array:
+        x, alpha, rate = align(x, self.concentration, self.noncentrality / 4)
+        factors, normaliser = log_regularized_hyp0f1_and_total(alpha, rate, x)
+        return sum_leading(factors) - normaliser
+
+    def _magnitude(self) -> Array:
+        return super()._magnitude() + jnp.sqrt(self.noncentrality.sum(-1))
+
+    def _log_sample(self, key: Array, shape: Shape) -> Array:
+        alpha, rate = lax.stop_gradient((self.concentration, self.noncentrality / 4))
+        keys = random.split(key, 3)
+        total = hyp0f1_index(keys[0], alpha.sum(-1), rate.sum(-1), shape)
+        counts = multinomial(keys[1], total, jnp.moveaxis(rate, -1, 0))
+        logs = log_gamma_variate(keys[2], self._spread(alpha, shape) + counts)
+        return _with_pathwise_gradient(logs, self.concentration, self.noncentrality)
+
+    def _moment_terms(self, order: int) -> tuple[Array, Array, Array]:
+        # w[j] = F(alpha+ + order + j) / F(alpha+), and F(b + 1) / F(b) is the slope of log F(b).
+        b, z = (
+            self.concentration.sum(-1, keepdims=True),
+            self.noncentrality.sum(-1, keepdims=True) / 4,
+        )
+        scale = lax.stop_gradient(b + order / 2 + jnp.sqrt(z))
+        slopes = hyp0f1_jet(1, b + jnp.arange(2 * order, dtype=b.dtype), z, True)[2]
+        weights = jnp.cumprod(scale * slopes, axis=-1)[..., order - 1 :]
+        return scale, self.noncentrality / (4 * scale**2), weights
+
+    @staticmethod
+    def _per_count(total_size: Numeric) -> Numeric:
+        return 4 * total_size
+
+    def _counts(self) -> Array:
+        b, rate = (
+            self.concentration.sum(-1, keepdims=True),
+            self.noncentrality.sum(-1, keepdims=True),
+        )
+        return self.noncentrality / (2 * (b + jnp.sqrt(b * b + rate)))
+
+    def _log_ridge_jacobian(self) -> Array:
+        # The total size in `_per_count` moves with every count.
+        total = self._counts().sum(-1)
+        return super()._log_ridge_jacobian() + jnp.log1p(
+            total / (self.concentration.sum(-1) + total)
+        )
+
+    def _condition(self, kept: list[int], remainder: Array) -> CNcDir:
+        return CNcDir(
+            self.concentration[..., kept], self.noncentrality[..., kept] * remainder[..., None]
+        )
+
+
+@jax.custom_jvp
+def _with_pathwise_gradient(logs: Array, concentration: Array, noncentrality: Array) -> Array:
+    """Return a draw's logs; under differentiation, move them at fixed conditional quantiles."""
+    return logs
+
+
+@_with_pathwise_gradient.defjvp
+def _pathwise_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    logs = lax.stop_gradient(primals[0])
+    logits = logs[:-1] - lax.cumlogsumexp(logs[1:], reverse=True)
+
+    def break_sticks(*parameters: Array) -> Array:
+        """Each part, as a share of what the earlier ones left, is CDNcB given them."""
+
+        def one_part(log_left: Array, part: tuple[Array, ...]) -> tuple[Array, Array]:
+            logit, alpha, rate = part
+            stick = first_part(CNcDir._of(alpha, rate * jnp.exp(log_left)[..., None]))
+            logit = stick._hold_quantile(logit)
+            return log_left + jax.nn.log_sigmoid(-logit), log_left + jax.nn.log_sigmoid(logit)
+
+        pairs = [vector(x[:-1], lax.cumsum(x[1:], reverse=True)) for x in parts_first(*parameters)]
+        # The first stick's law is the same for every draw, so it is tabulated only once.
+        log_left, first = one_part(jnp.zeros((), logs.dtype), (logits[0], *(x[0] for x in pairs)))
+        if len(logits) == 1:
+            return jnp.stack([first, log_left])
+        last, middle = lax.scan(one_part, log_left, (logits[1:], *(x[1:] for x in pairs)))
+        return jnp.concatenate([first[None], middle, last[None]])
+
+    return jax.jvp(break_sticks, primals[1:], tangents[1:])

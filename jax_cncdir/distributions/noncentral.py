@@ -1,0 +1,160 @@
+"""What CNcDir and NcDir share: both are Dirichlet(concentration + N) for random counts N.
+
+Given their total, the counts are multinomial in proportion to the noncentralities. The families
+differ only in the law of that total.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpyro.distributions import constraints
+
+from ..special.arrays import Numeric
+from . import supports
+from .base import group_sums
+from .simplex import SimplexDistribution
+from .univariate import PartDistribution, vector
+
+
+class NoncentralDistribution(SimplexDistribution):
+    """A family with a shape and a noncentrality for each part.
+
+    Its moments are finite sums. With r+ and j+ the totals, and rho and w from `_moment_terms`,
+
+        E prod X**r = sum_{j <= r} w[j+] prod_i C(r_i, j_i) (alpha_i + j_i)_{r_i - j_i} rho_i**j_i.
+    """
+
+    arg_constraints = {
+        "concentration": supports.positive_vector,
+        "noncentrality": supports.nonnegative_vector,
+    }
+    reparametrized_params = list(arg_constraints)
+    symbols = {"concentration": "alpha", "noncentrality": "lambda"}
+    noncentrality: Array
+
+    def __init__(
+        self, concentration: Numeric, noncentrality: Numeric, *, validate_args: bool | None = None
+    ) -> None:
+        super().__init__(concentration, noncentrality, validate_args=validate_args)
+
+    def _moment_terms(self, order: int) -> tuple[Array, Array, Array]:
+        """(s, rho / s, w s**order): the scale s keeps every factor of the sum near 1."""
+        raise NotImplementedError
+
+    def _moment(self, orders: tuple[int, ...]) -> Array:
+        total = sum(orders)
+        if total == 0:
+            return jnp.ones(self.batch_shape, self.concentration.dtype)
+        scale, rho, weights = self._moment_terms(total)
+        # The coefficients, on the last axis, of a polynomial in which j+ is the power.
+        coefficients = jnp.ones((*self.batch_shape, 1), rho.dtype)
+        for i, r in enumerate(orders):
+            if r == 0:
+                continue
+            steps = (self.concentration[..., i, None] + np.arange(r, dtype=rho.dtype)) / scale
+            rising = lax.cumprod(steps, steps.ndim - 1, reverse=True)
+            product = jnp.zeros((), rho.dtype)
+            for j in range(r + 1):
+                term = (
+                    float(math.comb(r, j))
+                    * rho[..., i, None] ** j
+                    * (rising[..., j, None] if j < r else 1)
+                )
+                product += jnp.pad(
+                    coefficients * term, [(0, 0)] * len(self.batch_shape) + [(j, r - j)]
+                )
+            coefficients = product
+        return jnp.sum(coefficients * weights, axis=-1)
+
+    def _mean_and_products(self) -> tuple[Array, Array]:
+        scale, rho, w = self._moment_terms(1)
+        mean = self.concentration / scale * w[..., :1] + rho * w[..., 1:]
+        scale, rho, w = self._moment_terms(2)
+        alpha = self.concentration / scale
+        with_alpha, with_rho = (
+            alpha * w[..., :1] + rho * w[..., 1:2],
+            alpha * w[..., 1:2] + rho * w[..., 2:],
+        )
+        return mean, alpha[..., None] * with_alpha[..., None, :] + rho[..., None] * with_rho[
+            ..., None, :
+        ]
+
+    @staticmethod
+    def _per_count(total_size: Numeric) -> Numeric:
+        """The noncentrality that adds about one count, where alpha+ + N+ is `total_size`."""
+        raise NotImplementedError
+
+    @classmethod
+    def _from_ridge(cls, size: Numeric, slide: Numeric) -> list[Numeric]:
+        # The slide is the log of the ratio of a part's count to its shape.
+        exp = size.__array_namespace__().exp
+        counts = size / (1 + exp(-slide))
+        return [size / (1 + exp(slide)), counts * cls._per_count(size.sum(-1, keepdims=True))]
+
+    def _counts(self) -> Array:
+        """The counts of `_from_ridge`."""
+        raise NotImplementedError
+
+    def _to_ridge(self) -> tuple[Array, Array]:
+        counts = self._counts()
+        return self.concentration + counts, jnp.log(counts / self.concentration)
+
+    def _log_ridge_jacobian(self) -> Array:
+        return jnp.log(self.concentration * self.noncentrality).sum(-1)
+
+    @classmethod
+    def _starts(cls, size: np.ndarray, thorough: bool) -> list[list[np.ndarray]]:
+        # Local maxima differ in how much of the size is shape and how much is counts. Random counts
+        # add variance, which a larger size takes back.
+        one_apart = 3 - 6 * np.eye(size.shape[-1])[: 4 * thorough]
+        slides = [*np.array([0.0, 4.0, -5.0]), *one_apart, *-one_apart]
+        return [cls._from_ridge(size * (1 + 1 / (1 + np.exp(-s))), s) for s in slides]
+
+    def _aggregate(self, matrix: np.ndarray) -> Self:
+        return type(self)(
+            group_sums(self.concentration, matrix), group_sums(self.noncentrality, matrix)
+        )
+
+
+class NoncentralBeta(PartDistribution):
+    """The first part of a two-part `_family`."""
+
+    arg_constraints = {
+        "concentration1": constraints.positive,
+        "concentration0": constraints.positive,
+        "noncentrality1": constraints.nonnegative,
+        "noncentrality0": constraints.nonnegative,
+    }
+    reparametrized_params = list(arg_constraints)
+    _family: type[NoncentralDistribution]
+
+    def __init__(
+        self,
+        concentration1: Numeric,
+        concentration0: Numeric,
+        noncentrality1: Numeric,
+        noncentrality0: Numeric,
+        *,
+        validate_args: bool | None = None,
+    ) -> None:
+        super().__init__(
+            concentration1,
+            concentration0,
+            noncentrality1,
+            noncentrality0,
+            validate_args=validate_args,
+        )
+
+    @property
+    def _joint(self) -> NoncentralDistribution:
+        parameters = self._parameters
+        return self._family._of(vector(*parameters[:2]), vector(*parameters[2:]))
+
+    @classmethod
+    def _from_joint(cls, joint: NoncentralDistribution) -> Self:
+        return cls(*(x[..., i] for x in joint._parameters for i in (0, 1)))

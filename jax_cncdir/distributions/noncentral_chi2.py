@@ -1,0 +1,108 @@
+"""The non-central chi-squared distribution."""
+
+from __future__ import annotations
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax, random
+from numpyro.distributions import constraints
+
+from ..special.arrays import Numeric, same_rank
+from ..special.hyp0f1 import hyp0f1_jet, log_regularized_hyp0f1
+from ..special.variates import log_gamma_variate, poisson
+from .base import Shape, unless_cancelled
+from .simplex import log_powers
+from .univariate import UnivariateDistribution
+
+
+def log_noncentral_gamma_variate(key: Array, a: Array, mean_count: Array, shape: Shape) -> Array:
+    """Logs of Gamma(a + N) draws for N ~ Poisson(mean_count), with unbiased derivatives."""
+    first, second = random.split(key)
+    counts = poisson(first, lax.stop_gradient(mean_count), shape)
+    return _with_count_gradient(log_gamma_variate(second, a + counts), a, mean_count)
+
+
+@jax.custom_jvp
+def _with_count_gradient(logs: Array, a: Array, mean_count: Array) -> Array:
+    return logs
+
+
+@_with_count_gradient.defjvp
+def _count_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    # The distribution function falls with the mean count at the rate of the density for a + 1, so
+    # the implicit derivative of a draw is the ratio of the densities for a + 1 and for a.
+    logs, (_, a, mean_count) = _with_count_gradient(*primals), primals
+    slope = hyp0f1_jet(1, a, mean_count * jnp.exp(logs), True)[2]
+    return logs, tangents[0] + slope * tangents[2]
+
+
+class NoncentralChi2(UnivariateDistribution):
+    """The non-central chi-squared law: chi-squared with df + 2 N degrees, N ~ Poisson(lambda / 2).
+
+    With lambda = `noncentrality`, the density on x >= 0 is
+
+        (x / 2)**(df / 2 - 1) exp(-(x + lambda) / 2) 0F1(df / 2; lambda x / 4) / (2 Gamma(df / 2)).
+
+    >>> round(float(NoncentralChi2(2, 3).cdf(4.0)), 4)
+    0.4936
+    """
+
+    arg_constraints = {"df": constraints.positive, "noncentrality": constraints.nonnegative}
+    reparametrized_params = list(arg_constraints)
+    support = constraints.nonnegative
+    _upper = math.inf
+    df: Array
+    noncentrality: Array
+
+    def __init__(
+        self, df: Numeric, noncentrality: Numeric, *, validate_args: bool | None = None
+    ) -> None:
+        super().__init__(df, noncentrality, validate_args=validate_args)
+
+    def _log_kernel(self, x: Array) -> Array:
+        a, rate = self.df / 2, self.noncentrality / 2
+        return log_regularized_hyp0f1(a, rate * x / 2) - x / 2 - rate - a * math.log(2)
+
+    def _log_prob(self, value: Array) -> Array:
+        x = jnp.where(value == jnp.inf, 1, value)
+        a, x = same_rank(self.df / 2, x)
+        log_density = log_powers(a[None], x[None]) + self._log_kernel(x)
+        log_density = unless_cancelled(log_density, a * jnp.log1p(a) + self.noncentrality / 2)
+        return jnp.where(value == jnp.inf, -jnp.inf, log_density)
+
+    def _sample(self, key: Array, shape: Shape) -> Array:
+        logs = log_noncentral_gamma_variate(key, self.df / 2, self.noncentrality / 2, shape)
+        return jnp.maximum(2 * jnp.exp(logs), jnp.finfo(logs.dtype).tiny)
+
+    def _to_line(self, x: Array) -> Array:
+        return jnp.log(x)
+
+    def _from_line(self, y: Array) -> Array:
+        return jnp.exp(y)
+
+    def _log_jacobian(self, y: Array) -> Array:
+        return y
+
+    def _log_line_density(self, y: Array) -> Array:
+        return self.df / 2 * y + self._log_kernel(jnp.exp(y))
+
+    def _tail_rates(self) -> tuple[Array, Array]:
+        # The right tail is empty long before the quadrature ends.
+        return self.df / 2, jnp.ones_like(self.df)
+
+    def _bulk(self) -> tuple[Array, Array]:
+        return jnp.log(self.mean), jnp.sqrt(self.variance) / self.mean
+
+    @property
+    def mean(self) -> Array:
+        """df + noncentrality."""
+        law = self._checked()
+        return law.df + law.noncentrality
+
+    @property
+    def variance(self) -> Array:
+        """2 df + 4 noncentrality."""
+        law = self._checked()
+        return 2 * law.df + 4 * law.noncentrality

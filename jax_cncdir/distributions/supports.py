@@ -1,0 +1,38 @@
+"""The simplex, with a tolerance that allows for the dtype and the number of parts."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax.numpy as jnp
+from numpyro.distributions import biject_to, constraints
+
+from ..special.arrays import Numeric, sum_leading
+
+
+class _Simplex(type(constraints.simplex)):  # type: ignore[misc]
+    """NumPyro's simplex allows 1e-6 whatever the dtype, which 50 float32 parts can miss."""
+
+    def __call__(self, x: Numeric) -> Any:
+        x = jnp.moveaxis(jnp.asarray(x), -1, 0)
+        eps = jnp.finfo(jnp.result_type(x, float)).eps
+        # A negative part is counted as infinite, so that one sum tests both conditions.
+        total = sum_leading(jnp.where(x >= 0, x, jnp.inf))
+        return abs(total - 1) <= max(1e-6, 2 * len(x) * eps)
+
+    def __new__(cls) -> _Simplex:
+        # The parent caches its one instance on the class, where a subclass would find it.
+        return object.__new__(cls)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, type(constraints.simplex))
+
+    def __hash__(self) -> int:
+        return hash(_Simplex)
+
+
+simplex = _Simplex()
+biject_to.register(simplex)(lambda _: biject_to(constraints.simplex))
+
+positive_vector = constraints.independent(constraints.positive, 1)
+nonnegative_vector = constraints.independent(constraints.nonnegative, 1)
