@@ -1,0 +1,27 @@
+"""How the package tells users what it did to their data."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+
+
+class DataNotice(UserWarning):
+    """Data were changed or interpreted in a way that the user should know of."""
+
+
+def notify(message: str, category: type[Warning] = DataNotice) -> None:
+    """Warn at the first caller outside this package."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("jax_cncdir"):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    """Items joined by commas, with a count in place of those past `most`."""
+    words = [str(item) for item in items]
+    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")

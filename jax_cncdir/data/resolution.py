@@ -1,0 +1,36 @@
+"""How finely data were recorded, which tells rounding from error and what a zero stands for."""
+
+from __future__ import annotations
+
+import numpy as np
+
+_SAMPLE = 2000
+# Rows that were closed after rounding stay on the grid only if they had summed to the total.
+_SHARE_ON_GRID = 0.15
+
+
+def sample_rows(x: np.ndarray, most: int = _SAMPLE) -> np.ndarray:
+    """Up to `most` rows, evenly spread."""
+    return x[np.linspace(0, len(x) - 1, min(len(x), most)).astype(int)]
+
+
+def _on_grid(x: np.ndarray, step: float) -> np.ndarray:
+    """Whether each row holds only multiples of `step`, allowing for float32."""
+    units = x / step
+    return (np.abs(units - np.rint(units)) <= 2e-7 * units).all(axis=1)
+
+
+def recorded_step(x: np.ndarray) -> float | None:
+    """The step of the grid that finite, non-negative values lie on, or None if there is none."""
+    x = sample_rows(x)
+    x = x[(x > 0).sum(axis=1) > min(1, x.shape[1] - 1)]
+    if not len(x):
+        return None
+    decimal = [10.0**-d for d in range(12) if x.max() * 10.0**d <= 2e5 or d == 0]
+    # Counts that were divided by one total lie on multiples of the smallest.
+    smallest = float(x[x > 0].min())
+    steps = sorted([*decimal, *([smallest] if x.max() < 2e5 * smallest else [])], reverse=True)
+    shares = np.array([_on_grid(x, step).mean() for step in steps])
+    # Some rows lie on a coarser grid by chance.
+    fitting = np.flatnonzero(shares >= max(_SHARE_ON_GRID, 0.9 * shares.max()))
+    return steps[fitting[0]] if len(fitting) else None
