@@ -1,0 +1,68 @@
+"""Non-central Dirichlet distributions for compositional data, in JAX and NumPyro."""
+
+from __future__ import annotations
+
+import importlib
+from typing import Any
+
+from . import special
+from .data import datasets
+from .data.frames import read_compositions
+from .data.notices import DataNotice
+from .data.table import read_table
+from .distributions import (
+    CDNcB,
+    CNcDir,
+    Dirichlet,
+    DNcB,
+    KummerBeta,
+    MixtureWeight,
+    NcDir,
+    NoncentralChi2,
+)
+from .inference.bayes_model import posterior_model
+from .inference.checks import goodness_of_fit, quantile_residuals
+from .inference.comparison import compare
+from .inference.fitting import fit, fit_many
+from .inference.lr import lr_test, select_shapes
+from .inference.priors import default_priors
+from .inference.regression import regress
+from .inference.sampling import approximate_posterior, sample_posterior, sample_regression
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CDNcB",
+    "CNcDir",
+    "DNcB",
+    "DataNotice",
+    "Dirichlet",
+    "KummerBeta",
+    "MixtureWeight",
+    "NcDir",
+    "NoncentralChi2",
+    "approximate_posterior",
+    "compare",
+    "datasets",
+    "default_priors",
+    "fit",
+    "fit_many",
+    "goodness_of_fit",
+    "lr_test",
+    "posterior_model",
+    "quantile_residuals",
+    "read_compositions",
+    "read_table",
+    "regress",
+    "sample_posterior",
+    "sample_regression",
+    "select_shapes",
+    "special",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # `plots` loads matplotlib, so it waits for its first use.
+    if name == "plots":
+        return importlib.import_module(".plots", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,1 @@
+"""Likelihood fits, tests, posteriors, regression and checks of fit."""

@@ -1,0 +1,279 @@
+"""One compiled program that maximises a model's likelihood, for many data sets and starts.
+
+Rows lie in a buffer of fixed-size blocks, and *jobs* name a start, the free elements and a range of
+blocks. The counts of blocks and jobs are run-time values, so other data, other fixed elements and
+another n reuse the program, and the memory beyond the data is that of one block.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from . import devices
+from .model import Model
+from .newton import Point, maximise
+
+# Up to `SMALL` rows share one program with short blocks; larger data get long blocks.
+_SHORT_BLOCK, _SHORT_BLOCKS = 128, 32
+SMALL = _SHORT_BLOCK * _SHORT_BLOCKS
+_LONG_BLOCK, _FEWEST_LONG_BLOCKS = 512, 256
+_JOBS = 64
+# On large data the starts first run on about this many rows.
+_PILOT_ROWS = 8192
+
+
+class Rows(NamedTuple):
+    """One data set: compositions (n, K), weights (n,) and the columns of all designs (n, C)."""
+
+    x: np.ndarray
+    weights: np.ndarray
+    design: np.ndarray
+
+
+class Optimum(NamedTuple):
+    """Where jobs ended, on leading axes: the fields of a `Point`, and the evaluations taken."""
+
+    theta: np.ndarray
+    value: np.ndarray
+    gradient: np.ndarray
+    hessian: np.ndarray
+    noise: np.ndarray
+    steps: np.ndarray
+
+    def __call__(self, index: Any) -> Optimum:
+        """Index every field."""
+        return Optimum(*(field[index] for field in self))
+
+    def best(self) -> Optimum:
+        """The highest along the last leading axis."""
+        index = np.argmax(np.nan_to_num(self.value, nan=-np.inf), axis=-1)
+        return self((*np.indices(index.shape), index))
+
+
+def _block_point(model: Model, theta: Array, block: Array, limits: Array, fixed: Array) -> Point:
+    x, weights, design = block[: model.parts], block[model.parts], block[model.parts + 1 :]
+
+    def objective(theta: Array) -> tuple[Array, Array]:
+        parameters = model.row_parameters(theta, design, fixed)
+        value = weights @ model.log_likelihoods(parameters, x, limits)
+        # Terms as large as the parameters, or their logs, cancel in each row.
+        size = sum(jnp.mean(abs(lax.stop_gradient(p))) for p in parameters)
+        return value, 1e-14 * model.parts * (4 + size) * weights.sum()
+
+    def gradient(theta: Array) -> tuple[Array, tuple]:
+        (value, noise), slope = jax.value_and_grad(objective, has_aux=True)(theta)
+        return slope, (value, slope, noise)
+
+    hessian, (value, slope, noise) = jax.jacfwd(gradient, has_aux=True)(theta)
+    return Point(theta, value, slope, hessian, noise)
+
+
+def _run_jobs(
+    model: Model, pooled: bool, blocks: Array, jobs: dict[str, Array]
+) -> tuple[Array, ...]:
+    """Run one device's jobs. If `pooled`, all devices run the same jobs on their own rows."""
+
+    def run(j: Array, results: tuple[Array, ...]) -> tuple[Array, ...]:
+        job = {name: values[j] for name, values in jobs.items()}
+
+        def evaluate(theta: Array) -> Point:
+            def add(i: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
+                point = _block_point(model, theta, blocks[i], job["limits"], job["fixed"])
+                return tuple(a + b for a, b in zip(sums, point[1:], strict=True))
+
+            zeros = tuple(jnp.zeros(x.shape[1:]) for x in results[1:5])
+            sums = lax.fori_loop(job["first"], job["end"], add, zeros)
+            return Point(theta, *(lax.psum(sums, devices.AXIS) if pooled else sums))
+
+        point, steps = maximise(
+            evaluate,
+            job["start"],
+            job["free"],
+            jnp.asarray(model.lower),
+            jnp.asarray(model.own_scale),
+        )
+        return tuple(x.at[j].set(y) for x, y in zip(results, (*point, steps), strict=True))
+
+    size = model.size
+    empty = tuple(
+        jnp.zeros((_JOBS, *shape)) for shape in [(size,), (), (size,), (size, size), (), ()]
+    )
+    return lax.fori_loop(0, jobs["count"][0], run, empty)
+
+
+@cache
+def _program(model: Model, mesh: Any, pooled: bool) -> Callable[..., tuple[Array, ...]]:
+    return devices.on_each(partial(_run_jobs, model, pooled and mesh.size > 1), mesh)
+
+
+def _fill(blocks: np.ndarray, rows: Rows) -> None:
+    """Deal rows to (count, fields, length) blocks in turn, so that any block samples them all."""
+    count, _, length = blocks.shape
+    whole = len(rows.x) // count
+    for i, column in enumerate([*rows.x.T, rows.weights, *rows.design.T]):
+        # Padding repeats a real row, with no weight.
+        blocks[:, i, whole:] = 0 if i == rows.x.shape[1] else column[0]
+        blocks[:, i, :whole] = column[: whole * count].reshape(whole, count).T
+        if whole < length:
+            blocks[: len(column) - whole * count, i, whole] = column[whole * count :]
+
+
+def _call(
+    model: Model, mesh: Any, pooled: bool, blocks: Any, jobs: Sequence[dict[str, Any]]
+) -> list[Optimum]:
+    """Run up to `_JOBS` jobs on each local device."""
+    padded = {
+        name: np.zeros((len(jobs), _JOBS, *np.shape(x)[1:]), np.asarray(x).dtype)
+        for name, x in jobs[0].items()
+    }
+    padded["count"] = np.zeros((len(jobs), _JOBS), int)
+    for d, own in enumerate(jobs):
+        padded["count"][d] = count = len(own["start"])
+        for name, values in own.items():
+            padded[name][d, :count] = values
+    with jax.enable_x64(True):
+        results = devices.fetch(_program(model, mesh, pooled)(blocks, devices.place(padded, mesh)))
+    return [Optimum(*(x[d, : len(own["start"])] for x in results)) for d, own in enumerate(jobs)]
+
+
+def _join(pieces: Sequence[Optimum]) -> Optimum:
+    return Optimum(*(np.concatenate(field) for field in zip(*pieces, strict=True)))
+
+
+def _jobs(
+    start: np.ndarray, free: np.ndarray, first: Any, end: Any, limits: np.ndarray, fixed: np.ndarray
+) -> dict[str, np.ndarray]:
+    count = len(start)
+    jobs = {"start": start.astype(float), "free": np.broadcast_to(free, start.shape)}
+    jobs |= {
+        "first": np.broadcast_to(first, count).astype(int),
+        "end": np.broadcast_to(end, count).astype(int),
+    }
+    return jobs | {
+        name: np.broadcast_to(x, (count, x.shape[-1]))
+        for name, x in [("limits", limits), ("fixed", fixed)]
+    }
+
+
+class Solver:
+    """One data set, placed on its devices."""
+
+    def __init__(
+        self,
+        model: Model,
+        rows: Rows,
+        limits: np.ndarray,
+        fixed: np.ndarray,
+        distributed: bool = False,
+    ) -> None:
+        self.model, self._constants = model, (limits, fixed)
+        most = int(devices.gather(len(rows.x), distributed).max())
+        self._large = most > SMALL
+        self._mesh = devices.mesh(distributed, None if self._large or distributed else 1)
+        local = len(self._mesh.local_devices)
+        length, capacity = (
+            (_LONG_BLOCK, _FEWEST_LONG_BLOCKS) if self._large else (_SHORT_BLOCK, _SHORT_BLOCKS)
+        )
+        while capacity * length * local < most:
+            # Few sizes mean few compilations, but the largest buffers must not waste much.
+            capacity *= 4 if capacity * length < 2**21 else 2
+        self._count = -(-len(rows.x) // (length * local))
+        fields = model.parts + 1 + rows.design.shape[1]
+        blocks = np.zeros((local, capacity, fields, length))
+        for d in range(local):
+            own = (
+                Rows(*(x[d::local] for x in rows))
+                if d < len(rows.x)
+                else Rows(rows.x[:1], np.zeros(1), rows.design[:1])
+            )
+            _fill(blocks[d, : self._count], own)
+        with jax.enable_x64(True):
+            self._blocks = devices.place(blocks, self._mesh)
+        self._pilot = min(self._count, -(-_PILOT_ROWS // (length * self._mesh.size)))
+        self._staged = most > 4 * _PILOT_ROWS
+
+    def _run(self, starts: np.ndarray, free: np.ndarray, blocks: int) -> Optimum:
+        jobs, local = (
+            _jobs(starts, free, 0, blocks, *self._constants),
+            len(self._mesh.local_devices),
+        )
+        batches = (
+            {k: v[i : i + _JOBS] for k, v in jobs.items()} for i in range(0, len(starts), _JOBS)
+        )
+        return _join(
+            [
+                _call(self.model, self._mesh, True, self._blocks, [batch] * local)[0]
+                for batch in batches
+            ]
+        )
+
+    def maximise(self, starts: np.ndarray, free: np.ndarray) -> Optimum:
+        """The best optimum from (starts, size) starts."""
+        if self._staged and len(starts) > 1:
+            pilot = self._run(starts, free, self._pilot)
+            order = np.argsort(-np.nan_to_num(pilot.value, nan=-np.inf))
+            values = pilot.value[order]
+            # A sample cannot rank maxima within a few units of each other, so all those go on.
+            distinct = np.append(True, (np.diff(values) < -1e-4) & (values[1:] > values[0] - 20))
+            starts = pilot.theta[order[distinct]]
+        return self._run(starts, free, self._count).best()
+
+
+def maximise_each(
+    model: Model,
+    datasets: Sequence[Rows],
+    starts: np.ndarray,
+    free: np.ndarray,
+    limits: np.ndarray,
+    fixed: np.ndarray,
+    advance: Callable[[int], Any] = lambda _: None,
+) -> Optimum:
+    """The best optimum for each data set, from (data sets, starts, size) starts."""
+    total, each, _ = starts.shape
+    counts = np.array([-(-len(rows.x) // _SHORT_BLOCK) for rows in datasets])
+    if counts.max() > _SHORT_BLOCKS or each > _JOBS:
+        found = []
+        for rows, own in zip(datasets, starts, strict=True):
+            found.append(Solver(model, rows, limits, fixed).maximise(own, free)(None))
+            advance(1)
+        return _join(found)
+    mesh = devices.mesh()
+    group = min(_JOBS // each, _SHORT_BLOCKS // counts.max())
+
+    def run(first: int) -> Optimum:
+        blocks = np.zeros(
+            (mesh.size, _SHORT_BLOCKS, model.parts + 1 + datasets[0].design.shape[1], _SHORT_BLOCK)
+        )
+        jobs = []
+        for d in range(mesh.size):
+            own = np.arange(first + d * group, min(first + (d + 1) * group, total))
+            ends = np.cumsum(counts[own])
+            for i, end in zip(own, ends, strict=True):
+                _fill(blocks[d, end - counts[i] : end], datasets[i])
+            spans = np.repeat(ends - counts[own], each), np.repeat(ends, each)
+            jobs.append(_jobs(starts[own].reshape(-1, model.size), free, *spans, limits, fixed))
+        with jax.enable_x64(True):
+            found = _join(_call(model, mesh, False, devices.place(blocks, mesh), jobs))
+        return Optimum(*(x.reshape(-1, each, *x.shape[1:]) for x in found)).best()
+
+    firsts = range(0, total, group * mesh.size)
+    # The first call compiles. After it, threads keep all cores of a single CPU device busy.
+    pieces = [run(firsts[0])]
+    advance(len(pieces[0].value))
+    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, 16) if mesh.size == 1 else 1)
+    try:
+        for piece in pool.map(run, firsts[1:]):
+            pieces.append(piece)
+            advance(len(piece.value))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return _join(pieces)
