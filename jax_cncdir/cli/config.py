@@ -1,0 +1,194 @@
+"""Config files: finding them, and checking every key before any work is done."""
+
+from __future__ import annotations
+
+import difflib
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpyro.distributions as dist
+
+from ..data.datasets import BUNDLED
+from ..distributions import FAMILIES
+from ..inference.model import Family, as_family
+
+VERSION = 1
+_NUMBER = (int, float)
+_PRIORS = {
+    "LogNormal": ("loc", "scale"),
+    "Normal": ("loc", "scale"),
+    "Gamma": ("concentration", "rate"),
+    "HalfNormal": ("scale",),
+    "HalfCauchy": ("scale",),
+    "Exponential": ("rate",),
+    "Uniform": ("low", "high"),
+}
+# Each key's type, or the keys of its table. Tables keyed by parameter name are plain dicts here.
+_SCHEMA: dict[str, Any] = {
+    "version": int,
+    "title": str,
+    "families": [str],
+    "level": _NUMBER,
+    "data": {
+        "dataset": str,
+        "file": str,
+        "parts": [str],
+        "remainder": bool,
+        "sheet": str,
+        "decimal": str,
+        "weights": str,
+        "detection_limit": (*_NUMBER, list, dict),
+    },
+    "fixed": dict,
+    "hypotheses": [dict],
+    "regression": dict,
+    "posterior": {
+        "seed": int,
+        "num_warmup": int,
+        "num_samples": int,
+        "num_chains": int,
+        "target_accept_prob": _NUMBER,
+        "priors": dict,
+    },
+    "timing_study": {"seed": int, "replicates": int, "sizes": [int], "parameters": [dict]},
+}
+
+
+def _bundled_folder() -> Path:
+    """A wheel carries the configs inside the package; a checkout has them beside it."""
+    inside = Path(__file__).parent / "configs"
+    return inside if inside.is_dir() else Path(__file__).parents[2] / "configs"
+
+
+def locate(name: str) -> Path:
+    """A config file, by its path or by the name of a bundled one."""
+    bundled = {path.stem: path for path in sorted(_bundled_folder().glob("*.toml"))}
+    if Path(name).is_file():
+        return Path(name)
+    if name not in bundled:
+        raise ValueError(f"{name!r} is neither a file nor a bundled config ({', '.join(bundled)})")
+    return bundled[name]
+
+
+def _require_known(keys: Iterable[str], known: Iterable[str], where: str) -> None:
+    known = list(known)
+    for key in keys:
+        if key not in known:
+            close = difflib.get_close_matches(key, known, 1)
+            hint = f"did you mean {close[0]!r}?" if close else f"the keys are {', '.join(known)}"
+            raise ValueError(f"unknown key {key!r} in {where}; {hint}")
+
+
+def _check(value: Any, schema: Any, where: str) -> None:
+    kinds = (
+        (type(schema),)
+        if isinstance(schema, dict | list)
+        else schema
+        if isinstance(schema, tuple)
+        else (schema,)
+    )
+    if type(value) not in kinds:
+        words = {
+            int: "a whole number",
+            float: "a number",
+            str: "text",
+            bool: "true or false",
+            list: "a list",
+            dict: "a table",
+        }
+        raise ValueError(f"{where} must be {' or '.join(words[k] for k in kinds)}; got {value!r}")
+    if isinstance(schema, dict):
+        _require_known(value, schema, where)
+        for key, item in value.items():
+            _check(item, schema[key], key if schema is _SCHEMA else f"{where}.{key}")
+    elif isinstance(schema, list):
+        for item in value:
+            _check(item, schema[0], f"each of {where}")
+
+
+def _values(table: dict[str, Any]) -> dict[str, Any]:
+    """TOML has no None, so "free" stands for it."""
+    return {
+        name: [None if v == "free" else v for v in x]
+        if isinstance(x, list)
+        else None
+        if x == "free"
+        else x
+        for name, x in table.items()
+    }
+
+
+def _prior(name: str, table: Any) -> dist.Distribution:
+    where = f"posterior.priors.{name}"
+    if not isinstance(table, dict) or table.get("distribution") not in list(_PRIORS):
+        raise ValueError(
+            f"{where} must be a table whose distribution is one of {', '.join(_PRIORS)}"
+        )
+    arguments = _PRIORS[table["distribution"]]
+    _require_known(table, ["distribution", *arguments], where)
+    for argument in arguments:
+        _check(table.get(argument), _NUMBER, f"{where}.{argument}")
+    return getattr(dist, table["distribution"])(*(float(table[argument]) for argument in arguments))
+
+
+def own_keys(table: dict[str, Any], family: Family) -> dict[str, Any]:
+    """The entries of a table by parameter name that concern one family."""
+    return {name: value for name, value in table.items() if name in family.arg_constraints}
+
+
+def load(path: Path) -> dict[str, Any]:
+    """A checked config with its defaults, families as classes, and priors as distributions."""
+    try:
+        config = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise ValueError(f"{path} is not valid TOML in UTF-8: {error}") from None
+    if config.get("version", VERSION) != VERSION:
+        raise ValueError(
+            f"the config has version {config['version']!r}, and this jax_cncdir reads version "
+            f"{VERSION}"
+        )
+    _check(config, _SCHEMA, "the config")
+    config = {"title": path.stem, "level": 0.05, "fixed": {}, "hypotheses": [], **config}
+    config["families"] = list(dict.fromkeys(map(as_family, config.get("families", FAMILIES))))
+    if not config["families"]:
+        raise ValueError("families is empty")
+
+    names = dict.fromkeys(name for family in config["families"] for name in family.arg_constraints)
+    study, priors = config.get("timing_study"), config.get("posterior", {}).get("priors", {})
+    tables = [
+        ("fixed", config["fixed"]),
+        ("regression", config.get("regression", {})),
+        ("posterior.priors", priors),
+    ]
+    tables += [("hypotheses", h) for h in config["hypotheses"]] + [
+        ("timing_study.parameters", p) for p in (study or {}).get("parameters", [])
+    ]
+    for where, table in tables:
+        _require_known(table, names, where)
+    config["fixed"], config["hypotheses"] = (
+        _values(config["fixed"]),
+        [_values(h) for h in config["hypotheses"]],
+    )
+    priors.update({name: _prior(name, table) for name, table in priors.items()})
+
+    if study is not None:
+        _require_known(
+            [k for k, v in config.items() if v != {} and v != []],
+            ["version", "title", "families", "level", "timing_study"],
+            "a config with a timing_study",
+        )
+        return config
+    data = config.get("data", {})
+    if ("dataset" in data) == ("file" in data):
+        raise ValueError("the [data] table needs either dataset or file")
+    if "file" in data:
+        data["file"] = path.parent / data["file"]
+    elif data["dataset"] not in BUNDLED:
+        raise ValueError(
+            f"unknown dataset {data['dataset']!r}; the bundled ones are {', '.join(BUNDLED)}"
+        )
+    else:
+        _require_known(data, ["dataset", "detection_limit"], "data that name a dataset")
+    return config

@@ -1,0 +1,102 @@
+"""Results as strict JSON. docs/command-line.md describes the format."""
+
+from __future__ import annotations
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+from ..inference.lr import LRTest, describe_fixed
+from ..inference.posterior import Posterior
+from ..inference.result import Fit
+from .analysis import Analysis
+
+FORMAT_VERSION = 1
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def dumps(record: Any) -> str:
+    """JSON with null for whatever is not finite."""
+    return json.dumps(_plain(record), indent=2, allow_nan=False) + "\n"
+
+
+def fit_record(fit: Fit) -> dict[str, Any]:
+    """One fit."""
+    problem = fit._problem
+    record = {"format_version": FORMAT_VERSION, "family": fit.family.__name__}
+    for name in (
+        "n",
+        "parts",
+        "params",
+        "std_errors",
+        "at_boundary",
+        "log_likelihood",
+        "aic",
+        "bic",
+        "converged",
+        "message",
+    ):
+        record[name] = getattr(fit, name)
+    record["fixed"] = problem.model.plain.split(problem.fixed)
+    record["detection_limit"] = problem.limits if problem.model.censored else None
+    if problem.designs:
+        record["terms"] = problem.terms
+    return record
+
+
+def _test_record(test: LRTest) -> dict[str, Any]:
+    return {
+        "hypothesis": describe_fixed(test.restricted._problem),
+        "statistic": test.statistic,
+        "df": test.df,
+        "p_value": test.p_value,
+        "on_boundary": test.on_boundary,
+        "fit": fit_record(test.restricted),
+    }
+
+
+def _posterior_record(posterior: Posterior) -> dict[str, Any]:
+    samples = posterior.samples
+    with np.errstate(invalid="ignore"):  # a noncentrality fixed at 0 is -inf in a regression
+        record: dict[str, Any] = {
+            "mean": {n: x.mean(0) for n, x in samples.items()},
+            "sd": {n: x.std(0) for n, x in samples.items()},
+        }
+        for name, level in (("lower_95", 0.025), ("median", 0.5), ("upper_95", 0.975)):
+            record[name] = {n: np.quantile(x, level, axis=0) for n, x in samples.items()}
+    return record | {
+        name: getattr(posterior, name)
+        for name in ("r_hat", "ess", "divergences", "converged", "message")
+    }
+
+
+def analysis_record(analysis: Analysis, loo: dict[str, Any]) -> dict[str, Any]:
+    """Every fit, test and posterior of a run."""
+    families = {}
+    for name, selection in analysis.selections.items():
+        families[name] = {
+            "full": fit_record(selection.full),
+            "tests": [_test_record(test) for test in selection.tests],
+            "chosen": fit_record(selection.chosen),
+        }
+        if name in analysis.posteriors:
+            families[name]["posterior"] = _posterior_record(analysis.posteriors[name]) | {
+                "loo": loo[name]
+            }
+    return {
+        "format_version": FORMAT_VERSION,
+        "kind": "analysis",
+        "title": analysis.title,
+        "families": families,
+    }

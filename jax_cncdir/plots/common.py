@@ -1,0 +1,124 @@
+"""What the figures share: their subjects, their axes and their labels."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import mpltern  # noqa: F401  (registers the "ternary" projection)
+import numpy as np
+
+from ..data.observations import observe
+from ..distributions import SimplexDistribution
+from ..inference.model import Family
+from ..inference.posterior import Posterior
+from ..inference.result import Fit
+
+# Names come from users' files, so a dollar sign in one must not start a formula.
+PLAIN: dict[str, Any] = {"parse_math": False}
+# The quantiles that a band spans, and the posterior draws that they are taken from.
+BAND, BAND_DRAWS = (0.025, 0.975), 200
+
+
+class Subject(NamedTuple):
+    """What there is to draw: data, a law, or both."""
+
+    x: np.ndarray | None
+    weights: np.ndarray | None
+    parts: Sequence[str]
+    family: Family | None
+    parameters: list[np.ndarray]
+    """With a first axis over posterior draws, which has length one for a single law."""
+
+
+def subject(
+    source: Any, x: Any = None, parts: Sequence[str] | None = None, draws: int = 1
+) -> Subject:
+    """Read a distribution, a fit, a posterior or data. Data given as `x` replace a result's own."""
+    data, family, parameters = None, None, []
+    if isinstance(source, Fit | Posterior):
+        problem, family = source._problem, source.family
+        if problem.model.columns:
+            raise ValueError(
+                "a regression has one law for each row; use plots.effect or plots.qq, or plot "
+                "one from predict"
+            )
+        thetas = (
+            source._theta[None]
+            if isinstance(source, Fit)
+            else source._thinned(min(draws, len(source._thetas)))
+        )
+        data, parameters = problem.data, list(problem.model.split(thetas).values())
+    elif isinstance(source, SimplexDistribution):
+        if np.prod(source.batch_shape) != 1:
+            raise ValueError(
+                f"a figure shows one distribution, not a batch of shape {source.batch_shape}"
+            )
+        family = type(source)
+        pairs = zip(source._parameters, source.arg_constraints.values(), strict=True)
+        parameters = [
+            np.asarray(p, float).reshape((1,) + source.event_shape * c.event_dim) for p, c in pairs
+        ]
+    else:
+        x = source
+    if x is not None:
+        # Plots need no detection limit; naming one avoids the notice about inferring it.
+        data = observe(x, detection_limit=1e-300)
+    count = parameters[0].shape[-1] if data is None else len(data.parts)
+    names = (
+        parts
+        if parts is not None
+        else [f"x{j + 1}" for j in range(count)]
+        if data is None
+        else data.parts
+    )
+    if len(names) != count or (parameters and parameters[0].shape[-1] != count):
+        raise ValueError(f"the data, the law and the names must all have {count} parts")
+    x, weights = (None, None) if data is None else (data.x, data.weights)
+    return Subject(x, weights, [str(name) for name in names], family, parameters)
+
+
+@partial(jax.jit, static_argnums=0)
+def _log_densities(family: Family, parameters: list[jax.Array], points: jax.Array) -> jax.Array:
+    return jax.lax.map(lambda own: family._of(*own)._log_interior(points), parameters)
+
+
+def density(family: Any, parameters: list[Any], points: np.ndarray) -> np.ndarray:
+    """The density at interior points of shape (points, parts), averaged over the draws."""
+    with jax.enable_x64(True):
+        return np.exp(np.asarray(_log_densities(family, parameters, points.T))).mean(axis=0)
+
+
+def panels(
+    axes: Any,
+    count: int,
+    size: tuple[float, float],
+    columns: int = 4,
+    projection: str | None = None,
+) -> np.ndarray:
+    """The axes given, or `count` new ones in a grid whose cells have `size` inches."""
+    if axes is None:
+        import matplotlib.pyplot as plt
+
+        axes = plt.figure(layout="constrained")
+    if hasattr(axes, "add_subplot"):
+        figure, columns = axes, min(columns, count)
+        rows = -(-count // columns)
+        figure.set_size_inches(size[0] * columns, size[1] * rows)
+        axes = [
+            figure.add_subplot(rows, columns, i + 1, projection=projection) for i in range(count)
+        ]
+    flat = np.ravel(np.array(axes, dtype=object))
+    if len(flat) < count:
+        raise ValueError(f"this figure needs {count} axes; got {len(flat)}")
+    if projection and any(ax.name != projection for ax in flat[:count]):
+        raise ValueError(f"this figure needs axes made with projection={projection!r}")
+    return flat[:count]
+
+
+def legend(ax: Any, handles: Sequence[Any], labels: Sequence[str]) -> None:
+    """A legend in plain text."""
+    for text in ax.legend(handles, labels, frameon=False, fontsize="small").get_texts():
+        text.set(**PLAIN)
