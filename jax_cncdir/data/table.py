@@ -95,7 +95,7 @@ def _locate(grid: Grid) -> tuple[int | None, int, int]:
             if len(rows[i]) >= max(width - 1, min(width, 2))
             and 2 * count(rows[i], False) >= len(numeric)
         ]
-        texts = [i for i in texts if naming(rows[i])]
+        texts = [i for i in texts if not all(c.lower() in numbers.MISSING for c in rows[i])]
         if not texts:
             start = next(
                 (i for i in range(first) if len(rows[i]) >= width and count(rows[i], True)), first
@@ -154,6 +154,10 @@ def read_table(
 
     A column is float if all its cells are numbers or missing. Otherwise its numbers and its text
     stand side by side, so that a bad cell can be named when the column is used.
+
+    Example::
+
+        cd.regress(cd.CNcDir, read_table("sediments.csv"), concentration="depth")
     """
     import pandas as pd
 

@@ -199,7 +199,7 @@ class Parametric(Distribution):
                 f"{type(self).__name__} has {self.event_shape[0]} parts, "
                 f"so a value of shape {value.shape} has the wrong last axis"
             )
-        result, inside = _log_prob(self, value)
+        result, inside = _log_prob(self, value, bool(self._validate_args))
         if not_jax_tracer(inside) and not np.all(inside):
             self._validate_sample(value)  # NumPyro's own warning
         return result
@@ -222,10 +222,11 @@ class Parametric(Distribution):
         return f"{type(self).__name__}({shown})"
 
 
-@jax.jit
-def _log_prob(law: Parametric, value: Array) -> tuple[Array, Array]:
+# `validate` is passed apart, since a pytree of a distribution forgets NumPyro's default for it.
+@partial(jax.jit, static_argnums=2)
+def _log_prob(law: Parametric, value: Array, validate: bool) -> tuple[Array, Array]:
     """The log density, and whether each value passes validation."""
-    validate, law, lead = law._validate_args, law._checked(value), len(law.event_shape)
+    law, lead = law._checked(value), len(law.event_shape)
 
     def evaluate(x: Array) -> tuple[Array, Array]:
         result = law._log_prob(x)

@@ -28,12 +28,11 @@ class CNcDir(NoncentralDistribution, SeparableDistribution):
 
     >>> d = CNcDir([1, 1, 1], [42.8, 48.8, 44.2])
     >>> round(float(d.log_prob([0.2, 0.3, 0.5])), 3)
-    1.001
+    1.026
     """
 
-    # A noncentrality is about 4 times its part's size times the total size, so its log varies twice
-    # as much.
-    _prior_scales = NoncentralDistribution._prior_scales | {"noncentrality": (4.0, 4.0)}
+    # A noncentrality is about 4 times its part's size times the total size, so it ranges widely.
+    _prior_scales = NoncentralDistribution._prior_scales | {"noncentrality": (5.0, 3.0)}
 
     def _log_factors(self, x: Array) -> Array:
         return log_regularized_hyp0f1(self.concentration, self.noncentrality * x / 4)
@@ -113,11 +112,7 @@ def _pathwise_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tu
             return log_left + jax.nn.log_sigmoid(-logit), log_left + jax.nn.log_sigmoid(logit)
 
         pairs = [vector(x[:-1], lax.cumsum(x[1:], reverse=True)) for x in parts_first(*parameters)]
-        # The first stick's law is the same for every draw, so it is tabulated only once.
-        log_left, first = one_part(jnp.zeros((), logs.dtype), (logits[0], *(x[0] for x in pairs)))
-        if len(logits) == 1:
-            return jnp.stack([first, log_left])
-        last, middle = lax.scan(one_part, log_left, (logits[1:], *(x[1:] for x in pairs)))
-        return jnp.concatenate([first[None], middle, last[None]])
+        last, others = lax.scan(one_part, jnp.zeros_like(logits[0]), (logits, *pairs))
+        return jnp.concatenate([others, last[None]])
 
     return jax.jvp(break_sticks, primals[1:], tangents[1:])

@@ -26,7 +26,7 @@ class NcDir(NoncentralDistribution):
 
     >>> d = NcDir([1, 1, 1], [3.0, 3.5, 3.1])
     >>> round(float(d.log_prob([0.2, 0.3, 0.5])), 3)
-    1.03
+    1.033
     """
 
     _prior_scales = NoncentralDistribution._prior_scales | {"noncentrality": (1.5, 2.0)}

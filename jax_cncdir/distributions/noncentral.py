@@ -105,7 +105,7 @@ class NoncentralDistribution(SimplexDistribution):
         return self.concentration + counts, jnp.log(counts / self.concentration)
 
     def _log_ridge_jacobian(self) -> Array:
-        return jnp.log(self.concentration * self.noncentrality).sum(-1)
+        return (jnp.log(self.concentration) + jnp.log(self.noncentrality)).sum(-1)
 
     @classmethod
     def _starts(cls, size: np.ndarray, thorough: bool) -> list[list[np.ndarray]]:

@@ -17,6 +17,10 @@ from numpyro.distributions import biject_to, constraints
 from .model import Model, Parameter, as_family
 from .problem import Problem
 
+# At either end of a ridge the likelihood is level, and the posterior has a long thin tail. Beyond
+# this distance the coordinate grows only as the log of the slide, so that chains soon come back.
+_BEND = 3.0
+
 
 def default_priors(family: Any) -> dict[str, dist.Distribution]:
     """The prior that each element of each parameter gets, independently, unless another is given.
@@ -25,7 +29,7 @@ def default_priors(family: Any) -> dict[str, dist.Distribution]:
     | --- | --- | --- |
     | concentration | LogNormal(1, 2) | 0.05 to 140 |
     | NcDir's noncentrality | LogNormal(1.5, 2) | 0.09 to 230 |
-    | CNcDir's noncentrality | LogNormal(4, 4) | 0.02 to 140,000 |
+    | CNcDir's noncentrality | LogNormal(5, 3) | 0.4 to 53,000 |
     | tilt | Normal(0, 30) | -59 to 59 |
 
     >>> float(default_priors("KummerBeta")["tilt"].scale)
@@ -156,12 +160,12 @@ class Chart:
         """The flat vector, and the log prior density of the coordinates."""
         values, log_density, start = self.model.split(self.held), jnp.zeros(()), 0
         if self.ridge:
-            log_size, slide = self.model.split(coordinates).values()
+            log_size, u = self.model.split(coordinates).values()
+            slide = _BEND * jnp.sinh(u / _BEND)
             law = self.model.family._of(*self.model.family._from_ridge(jnp.exp(log_size), slide))
             values = dict(zip(values, law._parameters, strict=True))
-            log_density = law._log_ridge_jacobian() + sum(
-                self.priors[name].log_prob(x) for name, x in values.items()
-            )
+            log_density = jnp.log(jnp.cosh(u / _BEND)).sum() + law._log_ridge_jacobian()
+            log_density += sum(self.priors[name].log_prob(x) for name, x in values.items())
         for p, transform, shape in [] if self.ridge else self._sampled:
             u, start = (
                 coordinates[start : start + math.prod(shape)].reshape(shape),
@@ -177,6 +181,8 @@ class Chart:
                 jnp.exp(value) if self.regression and not (p.columns or p.signed) else value
             )
         theta = jnp.concatenate([jnp.ravel(x) for x in values.values()])
+        # A density that has overflowed would trap a chain for good.
+        log_density = jnp.where(log_density < jnp.inf, log_density, -jnp.inf)
         # A fixed element keeps its coordinate, which then just follows its prior.
         return jnp.where(jnp.isnan(self.held), theta, self.held), log_density
 
@@ -185,7 +191,7 @@ class Chart:
             size, slide = self.model.family._of(
                 *(own[p.name] for p in self.model.parameters)
             )._to_ridge()
-            return jnp.concatenate([jnp.log(size), jnp.ravel(slide)])
+            return jnp.concatenate([jnp.log(size), _BEND * jnp.arcsinh(jnp.ravel(slide) / _BEND)])
         pieces = [(p.name, transform.inv(own[p.name])) for p, transform, _ in self._sampled]
         return jnp.concatenate(
             [

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -19,6 +20,11 @@ from .problem import Problem
 from .refit import solve
 from .result import Fit
 
+# A name in backticks or in Q("..."), or a bare one that is not called, assigned to or quoted.
+_VARIABLE = re.compile(
+    r"""`([^`]*)`|Q\(['"](.*?)['"]\)|'[^']*'|"[^"]*"|([^\W\d][\w.]*+)(?!\s*\(|\s*=[^=])"""
+)
+
 
 def _variables(name: str, formula: Any, frame: Any) -> list[str]:
     """The columns that a formula uses."""
@@ -31,11 +37,13 @@ def _variables(name: str, formula: Any, frame: Any) -> list[str]:
             f"{formula!r}"
         )
     try:
-        used = {str(v) for v in Formula(formula).required_variables}
+        Formula(formula)
     except (FormulaicError, SyntaxError) as error:
         raise ValueError(
             f"the formula for {name}, {formula!r}, cannot be read: {str(error).splitlines()[0]}"
         ) from None
+    # Formulaic's own list misses the arguments of transforms such as center(depth).
+    used = {"".join(groups) for groups in _VARIABLE.findall(formula)}
     return [column for column in frame.columns if column in used]
 
 

@@ -98,7 +98,7 @@ def panels(
     columns: int = 4,
     projection: str | None = None,
 ) -> np.ndarray:
-    """The axes given, or `count` new ones in a grid whose cells have `size` inches."""
+    """The axes given, or `count` new ones with cells of `size` inches, on a given or new figure."""
     if axes is None:
         import matplotlib.pyplot as plt
 
@@ -106,6 +106,9 @@ def panels(
     if hasattr(axes, "add_subplot"):
         figure, columns = axes, min(columns, count)
         rows = -(-count // columns)
+        if projection == "ternary":
+            # The layout does not measure the corner labels.
+            figure.set_layout_engine("constrained", w_pad=0.2, h_pad=0.2)
         figure.set_size_inches(size[0] * columns, size[1] * rows)
         axes = [
             figure.add_subplot(rows, columns, i + 1, projection=projection) for i in range(count)

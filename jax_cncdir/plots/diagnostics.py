@@ -63,7 +63,7 @@ def marginals(
             tops[j] = ax.hist(
                 first.x[:, j],
                 bins,
-                (low[j], high[j]),
+                range=(low[j], high[j]),
                 density=True,
                 weights=first.weights,
                 color="0.85",

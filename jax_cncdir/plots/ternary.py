@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import ListedColormap
-from matplotlib.ticker import MaxNLocator, MultipleLocator
+from matplotlib.ticker import FixedLocator, MaxNLocator
 
 from ..data.resolution import sample_rows
 from ..distributions.base import NotClosedError
@@ -56,12 +56,17 @@ def _ceiling(found: Subject, heights: np.ndarray) -> float:
     return float(max(np.quantile(inner[inner >= 1e-3 * inner.max()], 0.98), 2.5))
 
 
-def _frame(ax: Any, parts: Sequence[str]) -> None:
-    for axis, name in zip((ax.taxis, ax.laxis, ax.raxis), parts, strict=True):
-        axis.set_label_text(name, **PLAIN)
-        axis.set_label_rotation_mode("horizontal")
-        axis.set_major_locator(MultipleLocator(0.25))
-    ax.tick_params(labelsize="x-small", labelrotation="horizontal", colors="0.35")
+def _frame(ax: Any, parts: Sequence[str], title: str = "") -> None:
+    # Labels and titles get fixed places: mpltern's search for them takes most of a figure's time.
+    corners = [(0, 1.05, "bottom"), (-0.55, -0.09, "top"), (0.55, -0.09, "top")]
+    for axis, name, (x, y, side) in zip(
+        (ax.taxis, ax.laxis, ax.raxis), parts, corners, strict=True
+    ):
+        axis.set_label_text(name, ha="center", va=side, rotation=0, **PLAIN)
+        axis.set_label_coords(x, y, ax.transData)
+        axis.set_major_locator(FixedLocator([0.25, 0.5, 0.75]))
+    ax.tick_params(labelsize="x-small", colors="0.35")
+    ax.set_title(title or ax.get_title(), x=0, y=0.88, ha="left", fontweight="bold", **PLAIN)
 
 
 def _points(ax: Any, x: np.ndarray) -> None:
@@ -69,12 +74,12 @@ def _points(ax: Any, x: np.ndarray) -> None:
     ax.scatter(*x.T, s=float(np.clip(1500 / len(x), 1, 12)), color="black", linewidths=0, zorder=3)
 
 
-def _fill(ax: Any, found: Subject, heights: np.ndarray, ceiling: float) -> Any:
+def _fill(ax: Any, found: Subject, heights: np.ndarray, ceiling: float, title: str = "") -> Any:
     levels = MaxNLocator(12).tick_values(0, ceiling)
     filled = ax.tricontourf(
         *_grid().T, np.minimum(heights, 2 * levels[-1]), levels=levels, cmap=_COLOURS, extend="max"
     )
-    _frame(ax, found.parts)
+    _frame(ax, found.parts, title)
     if found.x is not None:
         _points(ax, found.x)
     return filled
@@ -138,8 +143,7 @@ def side_by_side(
         axes, len(subjects), (4.3, 3.9), 3 if len(subjects) in (3, 5, 6) else 2, "ternary"
     )
     for ax, name, found, own in zip(axes, models, subjects, heights, strict=True):
-        filled = _fill(ax, found, own, ceiling)
-        ax.set_title(str(name), loc="left", fontweight="bold", **PLAIN)
+        filled = _fill(ax, found, own, ceiling, str(name))
     axes[0].figure.colorbar(filled, ax=list(axes), label="density", shrink=0.6)
     return axes
 
@@ -162,7 +166,10 @@ def surface(model: Any, *, parts: Sequence[str] | None = None, ax: Any = None) -
     )
     ax.set_xlabel(found.parts[0], **PLAIN)
     ax.set_ylabel(found.parts[1], **PLAIN)
-    ax.set(zlabel="density", zlim=(0, top), xticks=[0, 0.5, 1], yticks=[0, 0.5, 1])
+    ax.set(zlim=(0, top), xticks=[0, 0.5, 1], yticks=[0, 0.5, 1])
+    ax.zaxis.set_major_locator(MaxNLocator(4))
+    ax.zaxis.set_rotate_label(False)
+    ax.set_zlabel("density", rotation=90)
     ax.view_init(elev=28, azim=35)
     ax.set_box_aspect((1, 1, 0.7), zoom=0.85)
     return ax

@@ -8,7 +8,7 @@ and the tails beyond are integrated in closed form.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .arrays import column, contract, in_blocks, same_rank
+from .arrays import column, contract, in_blocks, same_rank, sum_leading
 
 _END = 44.0
 _GRID = np.concatenate(
@@ -48,19 +48,25 @@ def _edges(law: LineLaw, *parameters: Array) -> Array:
     return jnp.sort(jnp.concatenate([grid, bulk]), axis=0)
 
 
-def _rule(law: LineLaw, edges: Array, *parameters: Array) -> tuple[Array, Array]:
-    """Nodes and masses, of shape (12, panels + 2, ...); the first and last panels are the tails."""
+def _panels(law: LineLaw, edges: Array, *parameters: Array) -> tuple[Array, Array, Array]:
+    """Nodes of shape (12, panels, ...), each panel's half width, and the tails' decay lengths.
+
+    The first and last panels stand for the tails, with all their nodes on the outer edges.
+    """
     half = (edges[1:] - edges[:-1]) / 2
     inner = edges[:-1] + half * column(_NODES + 1, half)
     ends = jnp.broadcast_to(edges[:: len(half)], (len(_NODES), 2, *half.shape[1:]))
     lengths = 1 / jnp.stack([jnp.broadcast_to(r, half.shape[1:]) for r in law.rates(*parameters)])
-
     at = jnp.concatenate([ends[:, :1], inner, ends[:, 1:]], axis=1)
-    sizes = jnp.concatenate([lengths[:1] / 2, half, lengths[1:] / 2])
-    masses = column(_WEIGHTS, sizes) * sizes * jnp.exp(law.log_density(at, *parameters))
+    return at, jnp.concatenate([lengths[:1] / 2, half, lengths[1:] / 2]), lengths
+
+
+def _rule(law: LineLaw, edges: Array, *parameters: Array) -> tuple[Array, Array]:
+    """Nodes and masses, of shape (12, panels, ...)."""
+    at, half, lengths = _panels(law, edges, *parameters)
+    masses = column(_WEIGHTS, half) * half * jnp.exp(law.log_density(at, *parameters))
     # A tail's mean lies one decay length out, which makes the rule exact for linear functions.
-    outward = jnp.concatenate([-lengths[:1], jnp.zeros_like(half), lengths[1:]])
-    return at + outward, masses
+    return at + jnp.concatenate([-lengths[:1], jnp.zeros_like(half[2:]), lengths[1:]]), masses
 
 
 def _checked(total: Array) -> Array:
@@ -143,16 +149,43 @@ def _at_level(law: LineLaw, y: Array, level: Array, parameters: Parameters) -> A
     return y
 
 
+def _quantile_slopes(law: LineLaw, y: Array, *parameters: Array) -> Array:
+    """dy/d(level), then dy/d(each parameter), on a first axis."""
+    cut = jnp.clip(y, -_END, _END)
+    edges = _edges(law, *parameters)
+    shape = jnp.broadcast_shapes(y.shape, edges.shape[1:])
+    pieces = [jnp.broadcast_to(x, x.shape[:1] + shape) for x in (edges, cut[None])]
+    edges = jnp.sort(jnp.concatenate(pieces), axis=0)
+    # The panels are the left tail, those between the edges, and the right tail.
+    is_below = jnp.concatenate([edges <= cut, jnp.zeros((1, *shape), bool)])
+
+    def signed_tail(*parameters: Array) -> tuple[Array, Array]:
+        at, weights, _ = _panels(law, edges, *parameters)
+        # One call serves the nodes and y, since each call is compiled apart.
+        at = jnp.concatenate([at, jnp.broadcast_to(y, (len(at), 1, *shape))], axis=1)
+        densities = jnp.exp(law.log_density(at, *parameters))
+        panels, density = contract(_WEIGHTS, densities[:, :-1]) * weights, densities[0, -1]
+        below, above = (sum_leading(jnp.where(m, panels, 0)) for m in (is_below, ~is_below))
+        left, right = law.rates(*parameters)
+        tail = jnp.where(below < above, below, -above)
+        tail = jnp.where(abs(y) > _END, density / jnp.where(y < 0, left, -right), tail)
+        total = _checked(below + above)
+        return tail / total, density / total
+
+    def slope(direction: Array) -> tuple[Array, Array]:
+        tangents = [jnp.full_like(p, d) for p, d in zip(parameters, direction, strict=True)]
+        return jax.jvp(signed_tail, parameters, tuple(tangents), has_aux=True)[1:]
+
+    moved, density = jax.vmap(slope, out_axes=(0, None))(jnp.eye(len(parameters), dtype=y.dtype))
+    return jnp.concatenate([jnp.ones((1, *shape), y.dtype), -moved]) / density
+
+
 @_at_level.defjvp
 def _at_level_jvp(law: LineLaw, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     y = _at_level(law, *primals)
-
-    def signed_tail(parameters: Parameters) -> tuple[Array, Array]:
-        upper, mass, density = _nearer_tail(law, _table(law, parameters), y, parameters)
-        return jnp.where(upper, -mass, mass), density
-
-    _, moved, density = jax.jvp(signed_tail, (primals[2],), (tangents[2],), has_aux=True)
-    return y, (tangents[1] - moved) / density
+    slopes = in_blocks(partial(_quantile_slopes, law), (y, *primals[2]), 16)
+    pairs = zip(slopes, (tangents[1], *tangents[2]), strict=True)
+    return y, reduce(jnp.add, [slope * tangent for slope, tangent in pairs])
 
 
 def hold_quantile(
@@ -181,9 +214,9 @@ def _solve(law: LineLaw, level: Array, parameters: Parameters) -> Array:
         miss = jnp.where(high, -1, 1) * jnp.log(tail / target)
         low, top = jnp.where(miss < 0, y, low), jnp.where(miss < 0, top, y)
         trial = y - miss * tail / density
-        inside = (trial >= low) & (trial <= top)
-        trial = jnp.where(inside, trial, (low + top) / 2)
-        close = (inside & (miss * miss < tolerance / 16)) | (top - low <= tolerance * abs(y))
+        near = miss * miss < tolerance / 16
+        trial = jnp.where(near | ((trial >= low) & (trial <= top)), trial, (low + top) / 2)
+        close = near | (top - low <= tolerance * (1 + abs(y)))
         return i + 1, jnp.where(done, y, trial), low, top, done | close
 
     left, right = law.rates(*parameters)

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax, random
 
 from .arrays import column, contract, in_blocks
-from .gamma import log_gamma_jet, log_rising_excess
+from .gamma import log_gamma, log_gamma_jet, log_rising_excess
 from .hyp1f1 import series_peak
 from .jets import from_jet
 
@@ -112,7 +112,11 @@ class _Envelope:
             math.prod((f.start ** (f.direction * f.power) for f in self.factors), start=z)
         )
         curvature = sum(-f.power / f.start for f in self.factors)
-        self.width = w = jnp.maximum(jnp.round(1.1 * lax.rsqrt(curvature)), 1)
+        # From a mode at 0 the mass may fall geometrically, far faster than its curvature says.
+        reach = jnp.minimum(
+            1.1 * lax.rsqrt(curvature), jnp.where(mode == 0, 1 / abs(self.slope), jnp.inf)
+        )
+        self.width = w = jnp.maximum(jnp.round(reach), 1)
         self.first = jnp.maximum(1 - w, -mode)
         self.flat = jnp.minimum(w - 1, self.room) - self.first + 1
         ends = jnp.stack([-w, w])
@@ -200,34 +204,34 @@ def hyp1f1_index(key: Array, a: Array, b: Array, z: Array, shape: Shape) -> Arra
     """Counts k with probabilities in proportion to the terms (a)_k z**k / ((b)_k k!) of 1F1.
 
     For a < 1 the terms are those for a = 1, which are log-concave, times a factor that falls like
-    k**(a - 1) and may add a second mode at 0. That factor is bounded by a power law below `cut`
-    and by a constant from there on.
+    k**(a - 1) and may add a second mode at 0. The term at 0 is taken exactly; the factor is bounded
+    by a power law from 1 to `cut`, and by a constant from there on.
     """
     whole, part = jnp.maximum(a, 1), jnp.minimum(a, 1)
     mode = jnp.ceil(series_peak(whole, b, z))
     body = _Envelope(z, mode, [_Factor(whole, 1, 1), _Factor(b, 1, -1), _FACTORIAL], jnp.inf)
-    # With z well below b the terms are geometric, and far narrower than their curvature says.
-    reach = jnp.where(z < b, jnp.minimum(body.width, b / (b - z)), body.width)
-    cut = jnp.where(a < 1, jnp.ceil(jnp.maximum(reach, mode / 2)), 0)
+    cut = jnp.where(a < 1, jnp.ceil(jnp.maximum(body.width, mode / 2)), 0)
 
     def log_factor(k: Array) -> Array:
         """log(Gamma(k + part) / k!)."""
         return log_rising_excess(k + 1, part - 1) + (part - 1) * jnp.log(k + 1)
 
-    level = log_factor(cut)
-    # Gamma(k + a) / k! is at most ((k + 1)**a - k**a) / a, the integral of t**(a - 1) over a step.
-    head_height = body.log_mass(jnp.minimum(cut - 1 - mode, 0))
-    head = jnp.exp(head_height - level) * cut**part / part
+    level, span = log_factor(cut), jnp.expm1(part * jnp.log(jnp.maximum(cut, 1)))
+    # From k = 1, Gamma(k + a) / k! is at most 1.45 times the integral of t**(a - 1) over a step.
+    head_height = body.log_mass(jnp.minimum(cut - 1 - mode, 0)) + math.log(1.45)
+    head = jnp.exp(head_height - level) * span / part
+    zero = jnp.where(a < 1, jnp.exp(body.log_mass(-mode) + log_gamma(part) - level), 0)
+    total = zero + head + body.total
 
     def propose(key: Array) -> tuple[Array, Array]:
         side, pick, place, test = _uniform(key, (4, *shape), z.dtype)
-        in_head = side * (head + body.total) < head
+        at_zero, in_head = side * total < zero, side * total < zero + head
         j, height = body.propose(pick, place)
-        low = jnp.floor(cut * place ** (1 / part))
-        step = (low + 1) ** part * -jnp.expm1(-part * jnp.log1p(1 / low)) / part
+        low = jnp.floor(jnp.exp(jnp.log1p(place * span) / part))
+        step = low**part * jnp.expm1(part * jnp.log1p(1 / low)) / part
         j = jnp.where(in_head, low - mode, j)
         height = jnp.where(in_head, head_height + jnp.log(step), height + level)
         accept = jnp.log(test) + height < body.log_mass(j) + log_factor(mode + j)
-        return j, accept & (in_head | (mode + j >= cut))
+        return jnp.where(at_zero, -mode, j), at_zero | (accept & (in_head | (mode + j >= cut)))
 
-    return mode + _reject(key, propose, jnp.broadcast_to(head + body.total, shape))
+    return mode + _reject(key, propose, jnp.broadcast_to(total, shape))

@@ -1,0 +1,23 @@
+"""Settings for the tests and the docstring examples."""
+
+import os
+
+import jax
+import matplotlib
+from hypothesis import settings
+
+jax.config.update("jax_enable_x64", True)
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.load_profile("seeded")
+
+
+def pytest_configure(config) -> None:  # noqa: ANN001
+    """Share compiled programs among the workers and subprocesses of one run, and no further."""
+    import shutil
+    import tempfile
+
+    if not hasattr(config, "workerinput"):
+        folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jax_cncdir-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])

@@ -1,0 +1,44 @@
+"""One table of cases for every distribution class."""
+
+import numpy as np
+
+import jax_cncdir as cd
+from jax_cncdir.distributions.beta import Beta
+from jax_cncdir.distributions.kummer_beta_marginal import KummerBetaMarginal, TiltedBeta
+from jax_cncdir.distributions.mixture_weight import MixtureWeightCount, MixtureWeightMarginal
+
+ALPHA, X = [1.5, 2.0, 3.0], [0.2, 0.3, 0.5]
+# class: (parameters, a value in the support)
+TABLE = {
+    cd.CNcDir: ((ALPHA, [30.0, 2.0, 12.0]), X),
+    cd.NcDir: ((ALPHA, [3.0, 0.5, 1.5]), X),
+    cd.KummerBeta: ((ALPHA, -4.0), X),
+    cd.Dirichlet: ((ALPHA,), X),
+    cd.CDNcB: ((1.5, 2.0, 30.0, 2.0), 0.4),
+    cd.DNcB: ((1.5, 2.0, 3.0, 0.5), 0.4),
+    cd.NoncentralChi2: ((3.0, 4.0), 5.0),
+    Beta: ((1.5, 2.0), 0.4),
+    TiltedBeta: ((1.5, 2.0, 3.0), 0.4),
+    KummerBetaMarginal: ((1.5, 2.0, 3.0, 4.0), 0.4),
+    cd.MixtureWeight: ((2.5, [30.0, 2.0, 12.0]), [2, 0, 1]),
+    MixtureWeightMarginal: ((2.5, [30.0, 2.0], 12.0), [2, 0]),
+    MixtureWeightCount: ((2.5, 30.0, 14.0), 2),
+}
+FAMILIES = [cd.CNcDir, cd.NcDir, cd.KummerBeta, cd.Dirichlet]
+CONTINUOUS = [cls for cls in TABLE if not cls.support.is_discrete]
+
+
+def parameters(cls):
+    return [np.array(p) for p in TABLE[cls][0]]
+
+
+def value(cls):
+    return np.array(TABLE[cls][1])
+
+
+def law(cls):
+    return cls(*parameters(cls))
+
+
+def name(cls):
+    return cls.__name__
