@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -155,6 +156,8 @@ def _fit(args: argparse.Namespace, notices: list[str]) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command. The status is 0, or 1 for an error, 2 for bad usage, 130 if interrupted."""
+    # What the imports made lives to the end, so the collector need not scan it again and again.
+    gc.freeze()
     args, notices = _parser().parse_args(argv), []
 
     def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:

@@ -67,7 +67,8 @@ def _decode(data: bytes) -> str:
         text = data.decode("cp1252", errors="replace")
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
     if "\x00" in text:
-        raise ValueError("the file is not text; save it as CSV, TSV or xlsx")
+        line = text.count("\n", 0, text.index("\x00")) + 1
+        raise ValueError(f"line {line} has a NUL byte, so the file is not text; save it as CSV")
     return text
 
 

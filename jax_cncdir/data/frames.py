@@ -91,6 +91,12 @@ def _part_values(
         numeric = {name: x for name, (x, text) in read.items() if np.isfinite(x).sum() > text.sum()}
         if not numeric:
             raise ValueError("there is no column of numbers")
+        # A column of text alone is plainly a label. These others may have been meant as parts.
+        doubtful = [
+            name for name, (x, text) in read.items() if np.isfinite(x).any() or not text.any()
+        ]
+        if doubtful := [name for name in doubtful if name not in numeric]:
+            notify(f"left out {listing(doubtful)}, for being empty or mostly text")
         names = choose_parts(numeric, remainder)
     check_part_count(len(names) + remainder)
     for name in names:

@@ -28,6 +28,8 @@ MISSING = frozenset(
 _SPELLINGS = str.maketrans(
     {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": " ", "'": " "}
 )
+# Full-width digits and signs lie at a fixed distance from their ASCII forms.
+_SPELLINGS |= {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}
 # A spreadsheet may guard a cell as '12 or ="12".
 _WRAPPED = re.compile(r'="(.*)"|(.*?)\s*%|%\s*(.*)')
 

@@ -39,7 +39,7 @@ def _numeric_columns(rows: list[list[str]]) -> list[int]:
         if 2 * sum(map(numbers.is_number, filled)) > len(filled):
             result.append(j)
     if not result:
-        raise ValueError("the file has no column of numbers")
+        raise ValueError("the file has no rows of numbers")
     return result
 
 
@@ -196,7 +196,7 @@ def read_table(
                 "decimals "
                 "or thousands; say which mark is decimal with --decimal"
             )
-        if any(cells):
+        if any(cells) or not name.startswith(UNNAMED):
             text = any(isinstance(v, str) for v in values)
             table[name] = np.array(values, object if text else float)
     return pd.DataFrame(table, index=pd.Index(lines, name="line"))

@@ -112,7 +112,7 @@ class NoncentralDistribution(SimplexDistribution):
         # Local maxima differ in how much of the size is shape and how much is counts. Random counts
         # add variance, which a larger size takes back.
         one_apart = 3 - 6 * np.eye(size.shape[-1])[: 4 * thorough]
-        slides = [*np.array([0.0, 4.0, -5.0]), *one_apart, *-one_apart]
+        slides = [*np.array([0.0, 4.0, -6.0 if thorough else -2.5]), *one_apart, *-one_apart]
         return [cls._from_ridge(size * (1 + 1 / (1 + np.exp(-s))), s) for s in slides]
 
     def _aggregate(self, matrix: np.ndarray) -> Self:

@@ -65,9 +65,8 @@ def _block_point(model: Model, theta: Array, block: Array, limits: Array, fixed:
     def objective(theta: Array) -> tuple[Array, Array]:
         parameters = model.row_parameters(theta, design, fixed)
         value = weights @ model.log_likelihoods(parameters, x, limits)
-        # Terms as large as the parameters, or their logs, cancel in each row.
-        size = sum(jnp.mean(abs(lax.stop_gradient(p))) for p in parameters)
-        return value, 1e-14 * model.parts * (4 + size) * weights.sum()
+        size = model.family._of(*lax.stop_gradient(parameters))._magnitude()
+        return value, 2e-15 * jnp.sum(weights * (20 * model.parts + size))
 
     def gradient(theta: Array) -> tuple[Array, tuple]:
         (value, noise), slope = jax.value_and_grad(objective, has_aux=True)(theta)
@@ -99,7 +98,7 @@ def _run_jobs(
             job["start"],
             job["free"],
             jnp.asarray(model.lower),
-            jnp.asarray(model.own_scale),
+            jnp.asarray(~model.log_link),
         )
         return tuple(x.at[j].set(y) for x, y in zip(results, (*point, steps), strict=True))
 

@@ -16,6 +16,7 @@ from jax import Array, lax
 MOST_STEPS = 400
 # Rounds of pinning, within one step, the elements that would cross their bounds.
 _MOST_PINS = 8
+_LONGEST_STEP = 1.0
 
 
 class Point(NamedTuple):
@@ -52,8 +53,10 @@ def _propose(
 
     start = (0, free & ((room < 0) | (g > 0)), g, True)
     step = lax.while_loop(lambda s: s[3] & (s[0] < _MOST_PINS), solve, start)[2]
+    # Along a flat direction Newton's step overshoots far, to where evaluation is slow too.
+    step = jnp.maximum(step, room)
+    step = step / jnp.maximum(jnp.max(abs(step)) / _LONGEST_STEP, 1)
     bounded = step <= room
-    step = jnp.where(bounded, room, step)
     trial = jnp.where(free & bounded, lower, point.theta + step * scale)
     return jnp.where(free, trial, point.theta), step @ (g - 0.5 * h @ step)
 

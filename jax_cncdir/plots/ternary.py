@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from itertools import combinations
 from typing import Any
@@ -137,7 +138,8 @@ def side_by_side(
         cd.plots.side_by_side({name: cd.fit(name, x) for name in ["CNcDir", "Dirichlet"]})
     """
     subjects = [_three(model, x, parts) for model in models.values()]
-    heights = [_heights(found) for found in subjects]
+    with ThreadPoolExecutor() as pool:  # each family compiles, which releases the interpreter
+        heights = list(pool.map(_heights, subjects))
     ceiling = max(map(_ceiling, subjects, heights))
     axes = panels(
         axes, len(subjects), (4.3, 3.9), 3 if len(subjects) in (3, 5, 6) else 2, "ternary"

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from .arrays import Numeric, as_floats, in_blocks, same_rank, sum_leading
 from .gamma import log_gamma, remainder_jet
-from .hyp0f1_tables import debye_jet, plan_for, series_jet
+from .hyp0f1_tables import MANY_POINTS, debye_jet, plan_for, series_jet
 from .jets import from_jet, log_jet
 
 # Each element of b has its own tables, of up to 4 kB.
@@ -41,30 +41,32 @@ def _debye_exponent(
 def _jet(times_b: bool, order: int, b: Array, z: Array) -> list[Array]:
     plan = plan_for(z.dtype)
     nu = b - 1
-    quarter = 0.25 * nu * nu + z  # S**2 / 4
-    small = quarter < plan.z_max
+
+    def is_small() -> Array:
+        return 0.25 * nu * nu + z < plan.z_max
+
     # One pass finds how long the series must be, and whether Debye's expansion is needed at all.
-    largest = jnp.max(jnp.where(small, z, jnp.inf), initial=0)
-    series = list(
-        series_jet(
-            order, b, jnp.where(small, z, 0), times_b, jnp.where(jnp.any(small), largest, -1)
-        )
-    )
-    excess = series[0]
-    series[0] = excess + (b if times_b else 1)
-    if times_b and order >= 1:
-        series[1] = series[1] + 1
+    largest = jnp.max(jnp.where(is_small(), z, jnp.inf), initial=0)
+    none_small = ~jnp.any(is_small())
+
+    def summed() -> tuple[Array, list[Array]]:
+        """The series less its first term, and the jet of the whole."""
+        reach = jnp.where(none_small, -1, largest)
+        excess, *slopes = series_jet(order, b, jnp.where(is_small(), z, 0), times_b, reach)
+        if times_b and slopes:
+            slopes[0] = slopes[0] + 1
+        return excess, [excess + (b if times_b else 1), *slopes]
 
     def in_domain(jet: list[Array]) -> list[Array]:
         return [jnp.where((b > 0) & (z >= 0), x, jnp.nan) for x in jet]
 
-    def series_alone() -> list[Array]:
+    def series_alone(excess: Array, series: list[Array]) -> list[Array]:
         return in_domain(
             [jnp.log(series[0]) if times_b else jnp.log1p(excess), *log_jet(series, 2)]
         )
 
-    def both() -> list[Array]:
-        s = 2 * jnp.sqrt(jnp.where(small, plan.z_max, quarter))
+    def both(excess: Array, series: list[Array], small: Array) -> list[Array]:
+        s = 2 * jnp.sqrt(jnp.where(small, plan.z_max, 0.25 * nu * nu + z))
         t, q = 1 / s, 1 / (s + nu)
         d = z * (4 * q)  # S - nu
         # The expansions share their logarithms, which cost as much as the polynomials.
@@ -81,8 +83,18 @@ def _jet(times_b: bool, order: int, b: Array, z: Array) -> list[Array]:
                 exponent[i] = exponent[i] - term
         return in_domain([x + jnp.where(small, 0, y) for x, y in zip(jet, exponent, strict=True)])
 
-    # The value alone is one kernel, which a branch would split.
-    return both() if order == 0 else lax.cond(jnp.isfinite(largest), series_alone, both)
+    if order > 0 or z.size < MANY_POINTS:
+        sums = summed()
+        return lax.cond(
+            jnp.isfinite(largest), lambda: series_alone(*sums), lambda: both(*sums, is_small())
+        )
+    # The values alone, at many points, take a single kernel, so each case gets its own.
+    cases = [
+        lambda: both(*summed(), is_small()),
+        lambda: series_alone(*summed()),
+        lambda: both(z, [z], jnp.zeros((), bool)),
+    ]
+    return lax.switch(jnp.where(none_small, 2, jnp.isfinite(largest).astype(int)), cases)
 
 
 @partial(jax.jit, static_argnums=(0, 1))

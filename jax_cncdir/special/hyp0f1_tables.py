@@ -20,6 +20,8 @@ from .jets import jet_indices
 
 # Terms taken in one pass over z.
 _STRIDE = 8
+# From this size, a second pass over z no longer finds it in cache.
+MANY_POINTS = 2**15
 
 
 class Plan(NamedTuple):
@@ -48,9 +50,9 @@ def _horner(rows: Array, x: Array, total: Any) -> Array:
 
 def _evaluate(table: Array, x: Array, passes: Array | int) -> Array:
     """Horner's rule on the first `passes * _STRIDE` rows of a (terms, jet, ...) table."""
-    if table.shape[1] == 1:
-        # A lone value is fastest unrolled, in one kernel with all that follows. Two chains of
-        # products keep the processor busier than one.
+    if table.shape[1] == 1 and x.size >= MANY_POINTS:
+        # Values alone are then fastest unrolled, in one kernel with all that follows. Two chains
+        # of products keep the processor busier than one.
         square = x * x
         even, odd = (_horner(table[i::2], square, 0.0) for i in (0, 1))
         return even + x * odd

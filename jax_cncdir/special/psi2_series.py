@@ -35,7 +35,7 @@ class _Plan(NamedTuple):
 
 
 # On few rows the fixed costs dominate, so a plan that reaches further comes almost free.
-_FEW_ROWS = 512
+_FEW_ROWS, _FEW_ELEMENTS = 512, 4096
 _FOR_FEW, _FOR_MANY = _Plan(16, 23, 14.5, 8.0), _Plan(14, 17, 11.0, 5.8)
 # Terms of the power series that are economised into a plan's.
 _POWER_TERMS = 56
@@ -46,7 +46,7 @@ _S_CENTRE, _S_RADIUS, _DEGREE = 0.5, 0.55, 64
 
 
 def _plan(x: Array) -> _Plan:
-    return _FOR_FEW if x.shape[1] <= _FEW_ROWS else _FOR_MANY
+    return _FOR_FEW if x.shape[1] <= _FEW_ROWS and x.size <= _FEW_ELEMENTS else _FOR_MANY
 
 
 def _laguerre_rule(s: float, nodes: int) -> np.ndarray:

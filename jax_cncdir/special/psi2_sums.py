@@ -7,6 +7,7 @@ Gradients are stacked as (a, b..., z...) on a first axis, and Hessians on two.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
@@ -55,18 +56,16 @@ def node_sums(
     gradients = jnp.concatenate(gradient)
 
     # A loop, because XLA would fuse the making of each gradient into every product that uses it.
-    def add(m: Array, totals: list[Array]) -> list[Array]:
-        g, extra = (
-            lax.dynamic_index_in_dim(x, m, 1, False, allow_negative_indices=False)
-            for x in (gradients, own)
+    def add(i: Array, totals: list[Array]) -> list[Array]:
+        g, extra, p = (
+            lax.dynamic_slice_in_dim(x, i * stride, stride, 1, allow_negative_indices=False)
+            for x in (gradients, own, mass[None])
         )
-        p = lax.dynamic_index_in_dim(mass, m, 0, False, allow_negative_indices=False)
-        return [totals[0] + p * g, totals[1] + p * g * g[:, None], totals[2] + p * extra]
+        outer = reduce(jnp.add, [p[0, m] * g[:, m] * g[:, None, m] for m in range(stride)])
+        return [totals[0] + _total(p[0], g), totals[1] + outer, totals[2] + _total(p[0], extra)]
 
-    shapes = [gradients.shape[:1], gradients.shape[:1] * 2, own.shape[:1]]
-    return sums + lax.fori_loop(
-        0, len(mass), add, [jnp.zeros(s + mass.shape[1:], mass.dtype) for s in shapes]
-    )
+    stride = math.gcd(len(mass), 4)
+    return sums + lax.fori_loop(0, len(mass) // stride, add, zero_sums(order, len(z), mass[0])[1:])
 
 
 def zero_sums(order: int, parts: int, like: Array) -> list[Array]:

@@ -48,6 +48,7 @@ SAME = {
         for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
     },
     "code page": ("Étude de Skye\n" + CLEAN).encode("cp1252"),
+    "full-width digits": CLEAN.replace("52.5", "\uff15\uff12\uff0e\uff15"),
     "old line ends": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t").replace("\n", "\r\n"),
     "spaces": CLEAN.replace(",", "   "),
@@ -116,6 +117,11 @@ def test_counts_say_which_columns_were_used(read):
     assert "counts of the parts a, b, c; left out id, all" in notices
 
 
+def test_a_column_that_may_have_been_a_part_is_named(read):
+    for cells in ([""] * 6, ["<1"] * 5 + [1]):
+        assert "left out trace" in read(with_column("trace", cells, last=True))[1]
+
+
 def test_remainders_are_added_on_request(read):
     for content, expected in [
         ("p\n0,25\n0,5\n0,125\n", [0.25, 0.75]),
@@ -156,7 +162,7 @@ def test_missing_and_rounded_rows(read):
         ),
         ("a\tb\n1,234\t7\n15\t2,500\n3\t9\n", {}, "--decimal"),
         ("", {}, "empty"),
-        ("A,F,M\n", {}, "no column of numbers"),
+        ("A,F,M\n", {}, "no rows of numbers"),
         (bytes(range(256)), {}, "not text"),
         (b"\xd0\xcf\x11\xe0", {}, "save it as xlsx"),
         (",".join(["1"] * 1001), {}, "limit is 1000"),

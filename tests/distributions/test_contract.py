@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import re
 
 import jax
 import jax.numpy as jnp
@@ -231,5 +232,5 @@ def test_lowers_for_cuda_without_host_callbacks(cls):
 
     module = jax.export.export(jax.jit(work), platforms=["cuda"])(*parameters(cls)).mlir_module()
     assert "stablehlo.while" in module
-    assert "callback" not in module
-    assert "lapack" not in module
+    # A callback, like any call out of XLA, is a custom call.
+    assert set(re.findall(r"custom_call @(\w+)", module)) <= {"cu_threefry2x32_ffi"}
