@@ -8,9 +8,10 @@ import io
 import re
 import zipfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .notices import notify
 
@@ -110,43 +111,45 @@ def _delimiter(text: str) -> str:
     return next(d for d, share in shares.items() if share >= 0.8 * best) if best >= 0.4 else ","
 
 
+@contextmanager
+def _as_workbook() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise
+        raise ValueError(
+            f"the file is damaged, or not an xlsx workbook ({error}); save it as xlsx or CSV"
+        ) from None
+
+
+def _holds_numbers(sheet: Any) -> bool:
+    rows = islice(sheet.iter_rows(values_only=True), _SNIFFED_LINES)
+    return sum(any(_NUMBER_LIKE.fullmatch(str(x)) for x in row) for row in rows) > 1
+
+
+def _cell_text(x: Any) -> str:
+    # An exponent marks a true number, which no rule for text's separators can misread.
+    return "" if x is None else f"{x:.16e}" if isinstance(x, float) else str(x)
+
+
 def _workbook_rows(data: bytes, sheet: str | None) -> Iterator[tuple[int, list[str]]]:
     import openpyxl
 
-    try:
+    with _as_workbook():
         size = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
-    except zipfile.BadZipFile:
-        raise ValueError("the file is a damaged workbook or archive") from None
     _too_large("the unpacked workbook", size)
-    try:
+    with _as_workbook():
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise
-        raise ValueError(
-            f"the file is not an xlsx workbook ({error}); save it as xlsx or CSV"
-        ) from None
-    sheets = {s.title: s for s in book.worksheets}
-    for s in sheets.values():
-        s.reset_dimensions()  # some programs write a wrong extent
-    if sheet is None:
-        filled = [name for name, s in sheets.items() if _holds_numbers(s)] or list(sheets)
-        sheet = filled[0]
-        if len(filled) > 1:
-            notify(
-                f"read sheet {sheet!r}; the workbook also has {filled[1:]}, which --sheet can pick"
-            )
-    if sheet not in sheets:
+        sheets = {s.title: s for s in book.worksheets}
+        for s in sheets.values():
+            s.reset_dimensions()  # some programs write a wrong extent
+        first, *others = [name for name, s in sheets.items() if _holds_numbers(s)] or list(sheets)
+    if sheet is None and others:
+        notify(f"read sheet {first!r}; the workbook also has {others}, which --sheet can pick")
+    if (sheet or first) not in sheets:
         raise ValueError(f"the workbook has no sheet {sheet!r}; it has {list(sheets)}")
-    for line, row in enumerate(sheets[sheet].iter_rows(values_only=True), 1):
-        # An exponent marks a true number, which no rule for text's separators can misread.
-        yield (
-            line,
-            ["" if x is None else f"{x:.16e}" if isinstance(x, float) else str(x) for x in row],
-        )
-
-
-def _holds_numbers(sheet: object) -> bool:
-    rows = islice(sheet.iter_rows(values_only=True), _SNIFFED_LINES)  # type: ignore[attr-defined]
-    return sum(any(_NUMBER_LIKE.fullmatch(str(x)) for x in row) for row in rows) > 1
+    with _as_workbook():
+        for line, row in enumerate(sheets[sheet or first].iter_rows(values_only=True), 1):
+            yield line, [_cell_text(x) for x in row]
 
 
 def read_grid(path: Path, sheet: str | None = None) -> Grid:

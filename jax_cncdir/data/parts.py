@@ -147,5 +147,6 @@ def _counts(x: np.ndarray, varying: list[int], names: list[str]) -> list[int]:
         return varying
     raise ValueError(
         f"no columns among {listing(names)} sum to a constant. Name the parts with --parts (parts= "
-        "in Python), or add --remainder (remainder=True) if one more part makes up the whole"
+        "in Python), or add --remainder (remainder=True) if one more part makes up the whole. "
+        "For fit, pass just the parts, divided by their sum"
     )

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Distribution
+from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.batch_util import vmap_over
 from numpyro.util import is_prng_key, not_jax_tracer
 
@@ -128,10 +128,11 @@ class Parametric(Distribution):
                 good = np.isfinite(value) & np.asarray(rule(value))
             if not good.all():
                 index = np.argwhere(~good)[0].tolist()
-                domain = "finite" + {
-                    "Positive": " and positive",
-                    "Nonnegative": " and not negative",
-                }.get(type(rule).__name__.strip("_"), "")
+                domain = "finite"
+                if rule is not constraints.real:
+                    domain += (
+                        " and positive" if rule is constraints.positive else " and not negative"
+                    )
                 raise ValueError(
                     f"{type(self).__name__} got an invalid {name} parameter: "
                     f"{name}{index or ''} is {value[tuple(index)]}, but must be {domain}"

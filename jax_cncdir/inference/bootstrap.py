@@ -53,7 +53,7 @@ def simulate(
     if count < 1:
         raise ValueError(f"num_replicates must be at least 1; got {count}")
     rows = len(problem.data.x)
-    batch = int(np.clip(_BATCH_ROWS // rows, 1, 100))
+    batch = int(np.clip(_BATCH_ROWS // rows, 1, min(count, 100)))
     # Without covariates, draws come in pieces of one size, which all data sets compile together.
     shape, pieces = ((batch,), 1) if problem.designs else ((4096,), -(-batch * rows // 4096))
     with progress_bar(count, "bootstrap", progress) as bar:

@@ -111,7 +111,7 @@ def _run_jobs(
 
 @cache
 def _program(model: Model, mesh: Any, pooled: bool) -> Callable[..., tuple[Array, ...]]:
-    return devices.on_each(partial(_run_jobs, model, pooled and mesh.size > 1), mesh)
+    return devices.on_each(partial(_run_jobs, model, pooled), mesh)
 
 
 def _fill(blocks: np.ndarray, rows: Rows) -> None:
@@ -140,7 +140,9 @@ def _call(
         for name, values in own.items():
             padded[name][d, :count] = values
     with jax.enable_x64(True):
-        results = devices.fetch(_program(model, mesh, pooled)(blocks, devices.place(padded, mesh)))
+        results = devices.fetch(
+            _program(model, mesh, pooled and mesh.size > 1)(blocks, devices.place(padded, mesh))
+        )
     return [Optimum(*(x[d, : len(own["start"])] for x in results)) for d, own in enumerate(jobs)]
 
 

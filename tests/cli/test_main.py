@@ -95,6 +95,7 @@ def test_posterior_and_regression_from_a_config(folder):
     assert (folder / "out/report.html").read_text().count("<img") == 2
 
 
+@pytest.mark.slow
 def test_timing_study(folder):
     text = (CONFIGS / "timing_study.toml").read_text().replace("replicates = 30", "replicates = 2")
     strata = run(folder, text)["strata"]

@@ -1,6 +1,7 @@
 """One table of cases for every distribution class."""
 
 import numpy as np
+import pytest
 
 import jax_cncdir as cd
 from jax_cncdir.distributions.beta import Beta
@@ -38,6 +39,11 @@ def value(cls):
 
 def law(cls):
     return cls(*parameters(cls))
+
+
+def slow(*values):
+    """A case that only `make test-slow` runs."""
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def name(cls):

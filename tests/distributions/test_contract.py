@@ -198,10 +198,12 @@ def check_chains(method):
 
 
 @pytest.mark.parametrize("method", ["sequential", "vectorized"])
+@pytest.mark.slow
 def test_nuts(method):
     check_chains(method)
 
 
+@pytest.mark.slow
 def test_nuts_with_parallel_chains():
     code = (
         "import conftest; from tests.distributions.test_contract import check_chains; "
@@ -210,6 +212,7 @@ def test_nuts_with_parallel_chains():
     assert "done" in run_python(code, env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"})
 
 
+@pytest.mark.slow
 def test_svi():
     model = everything({cls: law(cls) for cls in TABLE})
     guide = AutoNormal(model, init_loc_fn=START)

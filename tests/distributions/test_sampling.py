@@ -11,7 +11,7 @@ from scipy import stats
 import jax_cncdir as cd
 
 from ..reference import assert_mean
-from .cases import FAMILIES, law, name, parameters
+from .cases import FAMILIES, law, name, parameters, slow
 
 KEY, DRAWS = jax.random.key(0), 8000
 ALPHAS = np.array([[1.5, 2, 3], [0.3, 0.2, 0.4], [500, 1, 40], [0.5, 3, 0.2]])
@@ -23,7 +23,9 @@ SECONDS = {
 }
 
 
-@pytest.mark.parametrize("family", FAMILIES, ids=name)
+@pytest.mark.parametrize(
+    "family", [cd.CNcDir, cd.Dirichlet, slow(cd.NcDir), slow(cd.KummerBeta)], ids=name
+)
 def test_draws_follow_the_marginal_laws_and_the_covariance(family):
     draws = np.asarray(family(ALPHAS, *SECONDS[family]).sample(KEY, (DRAWS,)))
     for row, alpha in enumerate(ALPHAS):
@@ -106,7 +108,19 @@ def test_large_counts_in_float32_keep_their_mean_and_variance():
         assert_mean((x - mean) ** 2, variance)
 
 
-@pytest.mark.parametrize("cls", [*FAMILIES, cd.CDNcB, cd.NoncentralChi2], ids=name)
+@pytest.mark.parametrize(
+    "cls",
+    [
+        cd.CNcDir,
+        cd.NcDir,
+        cd.Dirichlet,
+        cd.NoncentralChi2,
+        slow(cd.KummerBeta),
+        slow(cd.CDNcB),
+        slow(cd.DNcB),
+    ],
+    ids=name,
+)
 def test_pathwise_gradients_are_unbiased(cls):
     start = parameters(cls)
     if cls in (cd.CNcDir, cd.NcDir):
@@ -139,6 +153,7 @@ def test_plain_sampling_does_not_pay_for_gradients():
     assert "stablehlo.sort" in jax.jit(jax.grad(sample)).lower(np.ones(3)).as_text()
 
 
+@pytest.mark.slow
 def test_svi_recovers_a_target_with_a_cncdir_guide():
     target = cd.CNcDir([1, 1, 1], [900, 200, 450])
 

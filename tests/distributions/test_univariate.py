@@ -63,6 +63,7 @@ def test_beta_matches_scipy_in_a_batch():
     )
 
 
+@pytest.mark.slow
 def test_derivatives_of_cdf_and_icdf():
     def both(p):
         d = cd.CDNcB(*p[:4])

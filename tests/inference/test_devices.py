@@ -37,6 +37,7 @@ def everything():
     )
 
 
+@pytest.mark.slow
 def test_several_devices_give_the_single_device_result():
     code = """
 import json, jax
@@ -57,6 +58,7 @@ print(json.dumps([everything(), sizes]))
     np.testing.assert_allclose(post, expected[2], rtol=0.06)
 
 
+@pytest.mark.slow
 def test_two_processes_that_hold_half_of_the_rows_each():
     code = """
 import json, sys, jax

@@ -16,6 +16,7 @@ from jax_cncdir.distributions import FAMILIES
 from jax_cncdir.inference.priors import Chart
 from jax_cncdir.inference.problem import Problem
 
+from ..distributions.cases import slow
 from ..reference import assert_mean
 from . import scipy_models
 
@@ -24,26 +25,36 @@ KEY = jax.random.key(0)
 
 
 @cache
-def posterior(family, data, unit_shapes=False):
+def posterior(family, data, unit_shapes):
     fixed = {"concentration": 1} if unit_shapes else None
     return cd.sample_posterior(family, DATA[data], key=KEY, fixed=fixed, progress=False)
 
 
+QUICK = [("CNcDir", "longleaf", False), ("Dirichlet", "longleaf", False)]
+OTHERS = [(family, data, False) for family in FAMILIES for data in DATA]
+OTHERS += [(family, "longleaf", True) for family in ("CNcDir", "NcDir", "KummerBeta")]
+
+
 @pytest.mark.parametrize(
-    ("family", "data"),
-    [("CNcDir", "longleaf"), ("CNcDir", "skye"), ("Dirichlet", "longleaf"), ("KummerBeta", "skye")],
+    ("family", "data", "unit_shapes"), QUICK + [slow(*case) for case in OTHERS if case not in QUICK]
 )
-def test_defaults_need_no_tuning(family, data):
-    post = posterior(family, data)
+def test_defaults_need_no_tuning(family, data, unit_shapes):
+    post = posterior(family, data, unit_shapes)
     inference = post.to_arviz(predictive=False)
     assert post.converged
     assert not inference.sample_stats["diverging"].any()
     for name, draws in post.samples.items():
         assert len(draws) == 4000
-        assert np.all(arviz.rhat(inference)[name] <= 1.01)
-        assert np.all(arviz.ess(inference)[name] >= 400)
-        np.testing.assert_allclose(post.r_hat[name], arviz.rhat(inference)[name], atol=1e-6)
-        np.testing.assert_allclose(post.ess[name], arviz.ess(inference)[name], rtol=0.1)
+        if unit_shapes and name == "concentration":
+            continue
+        assert np.all(arviz.rhat(inference, var_names=[name])[name] <= 1.01)
+        assert np.all(arviz.ess(inference, var_names=[name])[name] >= 400)
+        np.testing.assert_allclose(
+            post.r_hat[name], arviz.rhat(inference, var_names=[name])[name], atol=1e-6
+        )
+        np.testing.assert_allclose(
+            post.ess[name], arviz.ess(inference, var_names=[name])[name], rtol=0.1
+        )
 
 
 def test_three_parameters_match_brute_force_quadrature():
@@ -94,7 +105,7 @@ def test_the_chart_inverts_and_carries_the_priors_density(family):
 
 
 def test_arviz_round_trip_and_loo(tmp_path):
-    post, x = posterior("CNcDir", "longleaf"), DATA["longleaf"]
+    post, x = posterior("CNcDir", "longleaf", False), DATA["longleaf"]
     post.to_arviz().to_netcdf(tmp_path / "post.nc")
     back = arviz.from_netcdf(tmp_path / "post.nc")
     assert back.posterior["noncentrality"].coords["part"].values.tolist() == ["x1", "x2", "x3"]
@@ -107,7 +118,7 @@ def test_arviz_round_trip_and_loo(tmp_path):
     assert replicates.shape == (4, 1000, 346, 3)
     np.testing.assert_allclose(replicates.std((0, 1, 2)), x.std(0), rtol=0.1)
 
-    table = cd.compare({"Dirichlet": posterior("Dirichlet", "longleaf"), "CNcDir": post})
+    table = cd.compare({"Dirichlet": posterior("Dirichlet", "longleaf", False), "CNcDir": post})
     assert list(table.index) == ["CNcDir", "Dirichlet"]
     # In a regular model, LOO agrees with Akaike's correction.
     assert table.loc["Dirichlet", "elpd_loo"] == pytest.approx(255.2603 - 3, abs=1)
@@ -115,13 +126,14 @@ def test_arviz_round_trip_and_loo(tmp_path):
         cd.compare({"a": post, "b": cd.fit(cd.Dirichlet, x)})
 
 
+@pytest.mark.slow
 def test_the_public_model_runs_under_numpyros_own_tools():
     model = cd.posterior_model(cd.Dirichlet, DATA["longleaf"])
     mcmc = MCMC(NUTS(model), num_warmup=300, num_samples=1000, progress_bar=False)
     mcmc.run(KEY)
     np.testing.assert_allclose(
         mcmc.get_samples()["concentration"].mean(0),
-        posterior("Dirichlet", "longleaf").samples["concentration"].mean(0),
+        posterior("Dirichlet", "longleaf", False).samples["concentration"].mean(0),
         atol=0.02,
     )
     prior = jax.jit(
@@ -167,6 +179,7 @@ def test_bad_arguments(options, cause):
         cd.sample_posterior(cd.Dirichlet, DATA["skye"], key=0, **options)
 
 
+@pytest.mark.slow
 def test_svi_on_minibatches_matches_the_large_sample_posterior():
     x = scipy_models.draw(np.random.default_rng(0), [1, 2, 0.7], [40, 90, 25], 40_000)
     optimizer = optax.adam(optax.linear_schedule(0.03, 0, 600))
@@ -183,6 +196,7 @@ def test_svi_on_minibatches_matches_the_large_sample_posterior():
 
 
 @pytest.mark.parametrize("priors", [None, {"concentration": dist.Normal(0, 100)}])
+@pytest.mark.slow
 def test_bayesian_regression_agrees_with_the_likelihood(priors):
     rng = np.random.default_rng(1)
     year = rng.uniform(1990, 2020, 300)
