@@ -1,0 +1,1 @@
+"""Measurements that write the tables in the docs: `python -m benchmarks NAME...`."""

@@ -1,0 +1,48 @@
+"""Runs the named measurements, and writes each table between its markers in the docs."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import os
+import platform
+import re
+import warnings
+from importlib.metadata import version
+from pathlib import Path
+
+import jax
+
+DOCS = Path(__file__).parents[1] / "docs"
+MODULES = {"speed": "speed", "scale": "scale", "accuracy": "accuracy"}
+MODULES |= dict.fromkeys(("timing", "mixing", "calibration", "coverage", "level"), "studies")
+
+
+def machine() -> str:
+    """The hardware and the versions."""
+    info = Path("/proc/cpuinfo")
+    found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    packages = ", ".join(f"{name} {version(name.lower())}" for name in ("JAX", "NumPyro", "SciPy"))
+    cpu = found[1] if found else platform.processor()
+    return f"{cpu}, {os.cpu_count()} cores; Python {platform.python_version()}, {packages}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks")
+    parser.add_argument("names", nargs="+", choices=MODULES)
+    parser.add_argument("--dry", action="store_true", help="print, and leave the docs alone")
+    args = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    warnings.filterwarnings("ignore", module="benchmarks")
+    for name in args.names:
+        header, *rows = getattr(importlib.import_module(f"benchmarks.{MODULES[name]}"), name)()
+        lines = [f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows)]
+        table = "\n".join([*lines, "", f"`python -m benchmarks {name}` on {machine()}."])
+        print(table, end="\n\n", flush=True)
+        for page in [] if args.dry else DOCS.glob("*.md"):
+            before, opening, rest = page.read_text().partition(f"<!-- {name} -->\n")
+            if opening:
+                page.write_text(f"{before}{opening}{table}\n{rest[rest.index('<!-- end -->') :]}")
+
+
+main()

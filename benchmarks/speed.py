@@ -1,0 +1,301 @@
+"""Each piece of work beside its baseline. Calls alternate, so that both meet the same load."""
+
+from __future__ import annotations
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.infer import MCMC, NUTS
+from scipy import special
+
+import jax_cncdir as cd
+from jax_cncdir.inference.diagnostics import r_hat_and_ess
+
+from . import baselines
+
+Row = list[str]
+Call = Callable[[], Any]
+KEY, LONGLEAF = jax.random.key(0), cd.datasets.longleaf()
+
+
+def seconds(call: Call) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(call())
+    return time.perf_counter() - start
+
+
+def medians(*calls: Call, repeats: int = 21) -> list[float]:
+    return np.median([[seconds(call) for call in calls] for _ in range(repeats)], axis=0).tolist()
+
+
+def compiled(f: Callable[..., Any], *args: Any) -> tuple[Call, float]:
+    """A call without arguments, and the time to trace and compile it from nothing."""
+    args = jax.device_put(args)
+    jax.clear_caches()
+    start = time.perf_counter()
+    program = jax.jit(f).lower(*args).compile()
+    return partial(program, *args), time.perf_counter() - start
+
+
+def row(
+    work: str,
+    against: str,
+    ours: float,
+    theirs: float,
+    compiling: float | None,
+    *,
+    faster: float = 0,
+    at_most: float = 0,
+) -> Row:
+    def shown(t: float) -> str:
+        return f"{t:.3g} s" if t >= 1 else f"{1e3 * t:.3g} ms"
+
+    cheaper = faster or (not at_most and ours < theirs)
+    ratio = f"{theirs / ours:.3g} times faster" if cheaper else f"{ours / theirs:.3g} times as long"
+    met = theirs / ours >= faster if faster else ours / theirs <= at_most
+    target = f"{faster or at_most:g}: {'met' if met else '**missed**'}" if faster or at_most else ""
+    cells = [
+        work,
+        against,
+        shown(ours),
+        shown(theirs),
+        ratio,
+        target,
+        "" if compiling is None else f"{compiling:.1f} s",
+    ]
+    print(*cells, sep=" | ", file=sys.stderr, flush=True)
+    return cells
+
+
+def special_functions() -> Iterator[Row]:
+    from tensorflow_probability.substrates import jax as tfp
+
+    b, rng = 1.7, np.random.default_rng(0)
+    for name, (low, high) in {
+        "small": (0.01, 30),
+        "large": (1e3, 1e5),
+        "mixed": (0.01, 1e5),
+    }.items():
+        z = np.exp(rng.uniform(np.log(low), np.log(high), 300_000))
+        ours, compiling = compiled(cd.special.log_hyp0f1, b, z)
+        peers = {
+            "SciPy's `hyp0f1`": lambda z=z: np.log(special.hyp0f1(b, z)),
+            "SciPy's `ive`": partial(
+                baselines.log_hyp0f1_by_bessel, b, z, lambda v, x: np.log(special.ive(v, x))
+            ),
+            "TFP's `log_bessel_ive`": compiled(
+                partial(baselines.log_hyp0f1_by_bessel, b, log_ive=tfp.math.log_bessel_ive, xp=jnp),
+                z,
+            )[0],
+        }
+        for peer in peers.values():
+            np.testing.assert_allclose(peer(), ours(), atol=1e-6)
+        own, *others = medians(ours, *peers.values(), repeats=7)
+        work = f"`log_hyp0f1`, 300,000 {name} z ({low:g} to {high:g})"
+        yield row(
+            work,
+            f"{list(peers)[np.argmin(others)]}, the fastest of three",
+            own,
+            min(others),
+            compiling,
+            faster=10,
+        )
+
+
+def likelihood(
+    family: Any, parameters: list[Any], x: Any, gradient: bool = True
+) -> tuple[Call, float]:
+    def f(parameters: list[jax.Array], x: jax.Array) -> jax.Array:
+        return family(*parameters).log_prob(x).sum()
+
+    return compiled(jax.value_and_grad(f) if gradient else f, parameters, x)
+
+
+def likelihoods() -> Iterator[Row]:
+    def case(family: Any, rate: float, parts: int = 3, gradient: bool = True) -> tuple[Call, float]:
+        parameters = [np.ones(parts), np.full(parts, float(rate))]
+        return likelihood(family, parameters, family(*parameters).sample(KEY, (100_000,)), gradient)
+
+    def versus(
+        work: str,
+        against: str,
+        ours: tuple[Call, float],
+        theirs: tuple[Call, float],
+        at_most: float = 0,
+    ) -> Row:
+        own, other = medians(ours[0], theirs[0])
+        return row(work, against, own, other, ours[1], at_most=at_most)
+
+    x = np.random.default_rng(0).dirichlet([1.3] * 3, 100_000)
+    floor = [
+        likelihood(dist.Dirichlet, [np.full(3, 1.3)], x, gradient) for gradient in (False, True)
+    ]
+    cncdir, ncdir = case(cd.CNcDir, 45), case(cd.NcDir, 3.2)
+    yield versus(
+        "CNcDir log-likelihood, n = 100,000, lambda = 45",
+        "NumPyro's Dirichlet",
+        case(cd.CNcDir, 45, gradient=False),
+        floor[0],
+    )
+    yield versus("the same with gradient", "NumPyro's Dirichlet", cncdir, floor[1], 6)
+    yield versus(
+        "with gradient, lambda = 10,000", "NumPyro's Dirichlet", case(cd.CNcDir, 1e4), floor[1], 6
+    )
+    yield versus("NcDir with gradient, lambda = 3.2", "CNcDir, lambda = 45", ncdir, cncdir, 4)
+    yield versus(
+        "NcDir with gradient, lambda = 30", "CNcDir, lambda = 45", case(cd.NcDir, 30), cncdir
+    )
+    yield versus(
+        "NcDir with gradient, lambda = 1,000",
+        "CNcDir, lambda = 45",
+        case(cd.NcDir, 1000),
+        cncdir,
+        40,
+    )
+    yield versus(
+        "NcDir with gradient, K = 30",
+        "K = 3, same total lambda",
+        case(cd.NcDir, 0.32, 30),
+        ncdir,
+        15,
+    )
+    estimates = {cd.NcDir: [3.0478, 3.4644, 3.1084], cd.CNcDir: [42.7802, 48.7569, 44.1538]}
+    ours, theirs = (
+        likelihood(f, [np.ones(3), np.array(rates)], LONGLEAF) for f, rates in estimates.items()
+    )
+    yield versus("NcDir with gradient on longleaf", "CNcDir", ours, theirs, 10)
+
+
+def samplers() -> Iterator[Row]:
+    def million(family: Any, *parameters: Any) -> tuple[Call, float]:
+        return compiled(lambda key, *p: family(*p).sample(key, (10**6,)), KEY, *parameters)
+
+    floor = million(dist.Dirichlet, np.full(3, 1.3))[0]
+    for family, rate in ((cd.CNcDir, 45.0), (cd.NcDir, 3.2)):
+        ours, compiling = million(family, np.ones(3), np.full(3, rate))
+        own, other = medians(ours, floor, repeats=3)
+        yield row(
+            f"a million {family.__name__} draws",
+            "NumPyro's Dirichlet",
+            own,
+            other,
+            compiling,
+            at_most=3,
+        )
+
+
+def fits() -> Iterator[Row]:
+    cases = [
+        (cd.CNcDir, "SciPy's L-BFGS-B on `hyp0f1`", baselines.cncdir, 40, 10),
+        (cd.NcDir, "the same on the paper's nested `hyp1f1` series", baselines.ncdir, 3, 300),
+        (
+            cd.NcDir,
+            "that series with each distinct `hyp1f1` computed once",
+            partial(baselines.ncdir, share=True),
+            3,
+            0,
+        ),
+    ]
+    for family, against, f, rate, faster in cases:
+        ours, theirs = partial(cd.fit, family, LONGLEAF), partial(baselines.fit, f, LONGLEAF, rate)
+        jax.clear_caches()
+        first = seconds(ours)
+        np.testing.assert_allclose(theirs(), ours().log_likelihood, atol=1e-3)
+        own, other = medians(ours, theirs, repeats=21 if family is cd.CNcDir else 3)
+        yield row(
+            f"`fit` of {family.__name__} on longleaf, with standard errors",
+            against,
+            own,
+            other,
+            first - own,
+            faster=faster,
+        )
+
+    datasets = np.asarray(cd.CNcDir([1, 1, 1], [43, 49, 44]).sample(KEY, (1000, 100)))
+    many = partial(cd.fit_many, cd.CNcDir, datasets, progress=False)
+
+    def loop() -> list[float]:
+        return [baselines.fit(baselines.cncdir, x, 40) for x in datasets[:25]]
+
+    gap = many().log_likelihood[:25] - loop()
+    assert gap.min() > -1e-6 and np.median(gap) < 1e-3, gap
+    own, other = medians(many, loop, repeats=5)
+    yield row(
+        "`fit_many`, 1,000 CNcDir data sets of 100 rows",
+        "that SciPy fit in a loop (25 timed)",
+        own,
+        40 * other,
+        None,
+        faster=30,
+    )
+
+
+def processes() -> Iterator[Row]:
+    times = []
+    for _ in range(5):
+        with tempfile.TemporaryDirectory() as folder:
+            environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+            # JAX's cache alone starts empty; matplotlib keeps its list of fonts.
+            run = partial(subprocess.run, check=True, capture_output=True, cwd=folder)
+            analysis = partial(
+                run,
+                [sys.executable, "-m", "jax_cncdir", "run", "longleaf"],
+                env=environment | {"JAX_COMPILATION_CACHE_DIR": folder},
+            )
+            nuts = partial(run, [sys.executable, "-c", baselines.COLD_NUTS], env=environment)
+            times.append([seconds(call) for call in (analysis, nuts, analysis)])
+    cold, baseline, warm = np.median(times, axis=0)
+    against = "a cold NumPyro NUTS run (500 + 500) on its Dirichlet"
+    yield row(
+        "`cncdir run longleaf` with its report, cold", against, cold, baseline, None, at_most=2.5
+    )
+    yield row("the same, second run", against, warm, baseline, None, at_most=1)
+
+
+def chains() -> Iterator[Row]:
+    def model() -> None:
+        alpha = numpyro.sample("alpha", dist.LogNormal(1, 2).expand([3]).to_event(1))
+        numpyro.sample("x", dist.Dirichlet(alpha), obs=LONGLEAF)
+
+    def dirichlet(key: jax.Array) -> jax.Array:
+        mcmc = MCMC(NUTS(model), num_warmup=1000, num_samples=4000, progress_bar=False)
+        mcmc.run(key)
+        return mcmc.get_samples()["alpha"]
+
+    def ours() -> np.ndarray:
+        post = cd.sample_posterior(
+            cd.CNcDir,
+            LONGLEAF,
+            key=KEY,
+            fixed={"concentration": 1},
+            num_samples=4000,
+            num_chains=1,
+            progress=False,
+        )
+        return post.samples["noncentrality"]
+
+    theirs = compiled(dirichlet, KEY)[0]
+    first, times = seconds(ours), medians(ours, theirs, repeats=7)
+    own, other = (
+        1000 * t / r_hat_and_ess(np.asarray(call())[None])[1].min()
+        for t, call in zip(times, (ours, theirs), strict=True)
+    )
+    work = "1,000 effective NUTS draws, CNcDir with unit shapes on longleaf, one chain with warm-up"
+    yield row(work, "NumPyro's Dirichlet", own, other, first - times[0], at_most=8)
+
+
+def speed() -> list[Row]:
+    groups = (special_functions, likelihoods, samplers, fits, processes, chains)
+    header = ["work", "against", "time", "its time", "ratio", "target", "compiling"]
+    return [header, *(line for group in groups for line in group())]
