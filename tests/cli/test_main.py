@@ -78,6 +78,7 @@ def test_fit_prints_strict_json_and_notices_apart(folder, capsys):
     assert "&lt;b&gt;A" in page
 
 
+@pytest.mark.slow
 def test_posterior_and_regression_from_a_config(folder):
     head = 'families = ["Dirichlet"]\n[data]\nfile = "skye.csv"\n'
     found = run(
@@ -156,6 +157,7 @@ def test_an_interrupted_run_leaves_earlier_results(folder, monkeypatch, module, 
     assert {path: path.read_bytes() for path in (folder / "out").iterdir()} == before
 
 
+@pytest.mark.slow
 def test_the_compilation_cache_is_used_or_done_without(folder):
     code = "import sys; from jax_cncdir.cli.main import main; sys.exit(main(sys.argv[1:]))"
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}

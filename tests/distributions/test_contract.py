@@ -15,11 +15,16 @@ from numpyro.contrib.control_flow import scan
 from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, init_to_value, log_likelihood
 from numpyro.infer.autoguide import AutoNormal
 
+import jax_cncdir as cd
+
 from ..reference import assert_mean, run_python
-from .cases import CONTINUOUS, TABLE, law, name, parameters, value
+from .cases import CONTINUOUS, TABLE, law, name, parameters, slow, value
 
 KEY = jax.random.key(0)
-every_class = pytest.mark.parametrize("cls", TABLE, ids=name)
+QUICK = [cd.CNcDir, cd.Dirichlet, cd.NoncentralChi2, cd.MixtureWeight]
+every_class = pytest.mark.parametrize(
+    "cls", [c if c in QUICK else slow(c) for c in TABLE], ids=name
+)
 
 
 def pair(cls):

@@ -82,6 +82,7 @@ def test_mixture_and_composition_representations_and_conditional_independence():
 
 
 @pytest.mark.parametrize("family", FAMILIES, ids=name)
+@pytest.mark.slow
 def test_tiny_shapes_in_float32_score_finite(family):
     with jax.enable_x64(False):
         d = family(

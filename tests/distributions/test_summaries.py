@@ -99,6 +99,7 @@ def test_entropy_of_a_narrow_law_matches_quadrature():
     assert error(d.entropy(), -0.86 * step**2 * np.exp(logs) @ logs) < 1e-8
 
 
+@pytest.mark.slow
 def test_ncdir_has_an_entropy_for_two_parts_only():
     t, w = reference.unit_rule()
     d = cd.NcDir([1.5, 2], [3, 0.5])
@@ -125,6 +126,7 @@ def test_kl_divergence_matches_quadrature(pair):
     )
 
 
+@pytest.mark.slow
 def test_kl_divergence_broadcasts_and_is_differentiable():
     rates = np.array([[30.0, 2, 12], [0, 5, 80]])
     gradient = jax.jit(

@@ -47,6 +47,7 @@ def test_dncb_cdf_matches_scipys_noncentral_f():
 
 
 @pytest.mark.parametrize("cls", [cd.CDNcB, cd.DNcB], ids=name)
+@pytest.mark.slow
 def test_icdf_inverts_cdf(cls):
     for values in [parameters(cls), (0.05, 3, 1, 2), (2, 1, 1e4, 6e3)]:
         d = cls(*values)

@@ -69,7 +69,7 @@ def test_skye_has_its_maximum_on_the_boundary():
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_weights_count_copies_in_any_session(family):
+def test_weights_count_copies_under_either_default_precision(family):
     weights = np.random.default_rng(0).integers(0, 4, len(LONGLEAF))
     repeated = cd.fit(family, np.repeat(LONGLEAF, weights, axis=0))
     with jax.enable_x64(False):

@@ -142,6 +142,7 @@ def test_the_public_model_runs_under_numpyros_own_tools():
     assert stats.kstest(np.log(prior[:, 0]), stats.norm(1, 2).cdf).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_bad_diagnostics_are_said_plainly_with_bounded_priors_and_zeros(capsys):
     frame = pd.DataFrame(np.vstack([DATA["skye"], [0.5, 0.5, 0]]), columns=["A", "F", "M"])
     options = {

@@ -73,6 +73,7 @@ def test_cncdir_with_fixed_shapes_and_weights_matches_scipy():
         (cd.KummerBeta, {"tilt": "site", "concentration": "site"}),
     ],
 )
+@pytest.mark.slow
 def test_a_factor_is_one_fit_for_each_level(family, formulas):
     fixed = None if "concentration" in formulas else {"concentration": 1}
     result = cd.regress(family, TABLE, PARTS, fixed=fixed, **formulas)

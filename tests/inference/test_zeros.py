@@ -35,6 +35,7 @@ def test_rounded_cncdir_rows_give_their_parameters_back():
         (cd.KummerBeta, {"tilt": -3}),
     ],
 )
+@pytest.mark.slow
 def test_a_zero_scores_the_integral_below_its_limit(family, second):
     fixed, limit = {"concentration": [0.5, 2, 3], **second}, 0.004
     d = family(**fixed)
