@@ -20,8 +20,6 @@ from numpyro.util import is_prng_key, not_jax_tracer
 from ..special.arrays import Numeric, as_floats, in_blocks
 
 Shape = tuple[int, ...]
-# Densities are evaluated on this many numbers at a time, which keeps their work in cache.
-_BLOCK_ELEMENTS = 6144
 
 
 class NotClosedError(NotImplementedError, ValueError):
@@ -74,6 +72,8 @@ class Parametric(Distribution):
     """
 
     _fewest_parts = 2
+    # Densities are evaluated on this many numbers at a time, which keeps their work in cache.
+    _block_elements = 6144
 
     def __init__(self, *values: Numeric, validate_args: bool | None = None) -> None:
         arrays = as_floats(*values)
@@ -240,7 +240,7 @@ def _log_prob(law: Parametric, value: Array, validate: bool) -> tuple[Array, Arr
     x = jnp.moveaxis(value, -1, 0) if lead else value
     if law.batch_shape:
         return evaluate(x)
-    rows = max(_BLOCK_ELEMENTS // math.prod(law.event_shape), 256)
+    rows = max(law._block_elements // math.prod(law.event_shape), 256)
     return in_blocks(evaluate, (x,), rows, lead, recompute=False)
 
 

@@ -5,14 +5,21 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..special.arrays import Numeric, sum_leading
+from ..special.arrays import Fold, Numeric, sum_leading
 from ..special.gamma import log_gamma
 from ..special.hyp1f1 import log_beta_mgf
-from ..special.psi2 import log_scaled_psi2
+from ..special.jets import second_order_model
+from ..special.psi2 import log_scaled_psi2, summed_jet
 from .base import Shape
 from .noncentral import NoncentralDistribution
 from .noncentral_chi2 import log_noncentral_gamma_variate
 from .simplex import align
+
+
+def _log_constant(alpha: Array, rate: Array) -> Array:
+    # Psi2 comes times prod alpha_i, which turns each Gamma(alpha_i) into Gamma(alpha_i + 1).
+    gammas = log_gamma(jnp.concatenate([sum_leading(alpha)[None], alpha + 1]))
+    return gammas[0] - sum_leading(gammas[1:]) - sum_leading(rate)
 
 
 class NcDir(NoncentralDistribution):
@@ -30,14 +37,19 @@ class NcDir(NoncentralDistribution):
     """
 
     _prior_scales = NoncentralDistribution._prior_scales | {"noncentrality": (1.5, 2.0)}
+    # Psi2 takes its own, shorter blocks, and builds its tables once for all of them.
+    _block_elements = 2**16
 
     def _log_kernel(self, x: Array) -> Array:
         x, alpha, rate = align(x, self.concentration, self.noncentrality / 2)
-        total = sum_leading(alpha)
-        # Psi2 comes times prod alpha_i, which turns each Gamma(alpha_i) into Gamma(alpha_i + 1).
-        gammas = log_gamma(jnp.concatenate([total[None], alpha + 1]))
-        constant = gammas[0] - sum_leading(gammas[1:]) - sum_leading(rate)
-        return log_scaled_psi2(total, alpha, rate * x) + constant
+        return log_scaled_psi2(sum_leading(alpha), alpha, rate * x) + _log_constant(alpha, rate)
+
+    def _summed_log_kernel(self, fold: Fold, weight: Array) -> Array:
+        alpha, rate = self.concentration[:, None], self.noncentrality[:, None] / 2
+        arguments = alpha.sum(), alpha, rate
+        jet = summed_jet(*lax.stop_gradient(arguments), fold)
+        psi2 = second_order_model(jet, jnp.concatenate([x.ravel() for x in arguments]))
+        return psi2 + weight * _log_constant(alpha, rate)[0]
 
     def _magnitude(self) -> Array:
         return super()._magnitude() + self.noncentrality.sum(-1) / 2

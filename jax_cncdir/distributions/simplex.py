@@ -88,6 +88,9 @@ class SimplexDistribution(Parametric):
     """The paper's name for each parameter."""
     _prior_scales: ClassVar[dict[str, tuple[float, float]]] = {"concentration": (1.0, 2.0)}
     """The default priors' mean and standard deviation: of the log, if a parameter is positive."""
+    _summed_log_kernel: Callable[..., Array] | None = None
+    """Optional, for faster fits: given a `Fold` and its total weight, the weighted sum of
+    `_log_kernel` over its rows. It has no batch, and needs only two derivatives."""
 
     def _log_kernel(self, x: Array) -> Array:
         """The log density less the power terms. The parts are on the first axis of x."""

@@ -21,6 +21,7 @@ from jax import Array, lax
 from . import devices
 from .model import Model
 from .newton import Point, maximise
+from .objective import objective
 
 # Up to `SMALL` rows share one program with short blocks; larger data get long blocks.
 _SHORT_BLOCK, _SHORT_BLOCKS = 128, 32
@@ -59,23 +60,6 @@ class Optimum(NamedTuple):
         return self((*np.indices(index.shape), index))
 
 
-def _block_point(model: Model, theta: Array, block: Array, limits: Array, fixed: Array) -> Point:
-    x, weights, design = block[: model.parts], block[model.parts], block[model.parts + 1 :]
-
-    def objective(theta: Array) -> tuple[Array, Array]:
-        parameters = model.row_parameters(theta, design, fixed)
-        value = weights @ model.log_likelihoods(parameters, x, limits)
-        size = model.family._of(*lax.stop_gradient(parameters))._magnitude()
-        return value, 2e-15 * jnp.sum(weights * (20 * model.parts + size))
-
-    def gradient(theta: Array) -> tuple[Array, tuple]:
-        (value, noise), slope = jax.value_and_grad(objective, has_aux=True)(theta)
-        return slope, (value, slope, noise)
-
-    hessian, (value, slope, noise) = jax.jacfwd(gradient, has_aux=True)(theta)
-    return Point(theta, value, slope, hessian, noise)
-
-
 def _run_jobs(
     model: Model, pooled: bool, blocks: Array, jobs: dict[str, Array]
 ) -> tuple[Array, ...]:
@@ -84,13 +68,10 @@ def _run_jobs(
     def run(j: Array, results: tuple[Array, ...]) -> tuple[Array, ...]:
         job = {name: values[j] for name, values in jobs.items()}
 
-        def evaluate(theta: Array) -> Point:
-            def add(i: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
-                point = _block_point(model, theta, blocks[i], job["limits"], job["fixed"])
-                return tuple(a + b for a, b in zip(sums, point[1:], strict=True))
+        likelihood = objective(model, blocks, *(job[k] for k in ("first", "end", "limits", "fixed")))
 
-            zeros = tuple(jnp.zeros(x.shape[1:]) for x in results[1:5])
-            sums = lax.fori_loop(job["first"], job["end"], add, zeros)
+        def evaluate(theta: Array) -> Point:
+            sums = likelihood(theta)
             return Point(theta, *(lax.psum(sums, devices.AXIS) if pooled else sums))
 
         point, steps = maximise(

@@ -20,6 +20,7 @@ from jax import Array, lax
 from numpyro.distributions import constraints
 from numpyro.infer import SVI, Trace_ELBO
 
+from ..special.jets import second_order
 from .bayes_model import Data, row_log_likelihoods
 from .newton import Point, maximise
 from .priors import Chart
@@ -29,15 +30,6 @@ _BLOCK, _CHUNK, _PARTICLES = 512, 100, 4
 
 def _log_likelihood(chart: Chart, data: Data, coordinates: Array) -> Array:
     return data.weights @ row_log_likelihoods(chart.model, chart.unpack(coordinates)[0], data)
-
-
-def _second_order(f: Callable[[Array], Array], x: Array) -> tuple[Array, ...]:
-    def gradient(x: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, slope = jax.value_and_grad(f)(x)
-        return slope, (value, slope)
-
-    hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(x)
-    return value, slope, hessian
 
 
 @jax.jit
@@ -50,15 +42,15 @@ def _laplace(chart: Chart, data: Data, theta: Array) -> tuple[Array, Array, Arra
         return chart.unpack(u)[1]
 
     def evaluate(u: Array) -> Point:
-        def add(i: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
+        def add(i: Array, sums: list[Array]) -> list[Array]:
             index = i * length + jnp.arange(length)
             block = data.take(jnp.minimum(index, rows - 1))
             block = block._replace(weights=jnp.where(index < rows, block.weights, 0))
             return jax.tree.map(
-                jnp.add, sums, _second_order(partial(_log_likelihood, chart, block), u)
+                jnp.add, sums, second_order(partial(_log_likelihood, chart, block), u)
             )
 
-        sums = lax.fori_loop(0, -(-rows // length), add, _second_order(log_prior, u))
+        sums = lax.fori_loop(0, -(-rows // length), add, second_order(log_prior, u))
         return Point(u, sums[0], sums[1], sums[2], 1e-12 * data.weights.sum())
 
     everywhere = jnp.ones(chart.size, bool)

@@ -14,6 +14,9 @@ from jax import Array, lax
 
 # What NumPy's and JAX's `asarray` accept, lists included.
 Numeric = Any
+# fold(f, join) applies f(x, weights) to each block of rows, whose parts are on the first axis of x.
+# It joins the results array by array, starting from zeros.
+Fold = Callable[[Callable[[Array, Array], Any], Callable[[Array, Array], Array]], Any]
 
 
 def as_floats(*values: Numeric) -> list[Array]:

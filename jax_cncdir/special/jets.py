@@ -87,3 +87,21 @@ def from_jet(
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
+
+
+def second_order(f: Callable[[Array], Array], x: Array) -> list[Array]:
+    """The value, gradient and Hessian of a scalar function of a vector, in one pass."""
+
+    def gradient(x: Array) -> tuple[Array, list[Array]]:
+        value, slope = jax.value_and_grad(f)(x)
+        return slope, [value, slope]
+
+    hessian, lower = jax.jacfwd(gradient, has_aux=True)(x)
+    return [*lower, hessian]
+
+
+def second_order_model(jet: Sequence[Array], x: Array) -> Array:
+    """A scalar with the given value, gradient and Hessian at x. Its higher derivatives are zero."""
+    value, gradient, hessian = jet
+    step = x - jax.lax.stop_gradient(x)
+    return value + jnp.sum(step * (gradient + 0.5 * jnp.sum(hessian * step, axis=1)))

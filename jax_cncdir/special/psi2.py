@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .arrays import Numeric, as_floats, in_blocks, parts_first, sum_leading
+from .arrays import Fold, Numeric, as_floats, in_blocks, parts_first, sum_leading
 from .psi2_integral import integral_jet
-from .psi2_series import converges, series_jet
+from .psi2_series import EXACT, FOR_FEW, Demand, converges, demand_of, plan_for, series_jet
+from .psi2_summed import summed_series_jet
 
 # Rows times parts in one block, which keeps its nodes in the processor's cache.
-_SERIES_ELEMENTS, _INTEGRAL_ELEMENTS = 6144, 1536
+_INTEGRAL_ELEMENTS = 1536
 
 
 def _by_integral(order: int, a: Array, b: Array, z: Array) -> list[Array]:
@@ -26,11 +27,10 @@ def _by_integral(order: int, a: Array, b: Array, z: Array) -> list[Array]:
 def _shared(order: int, a: Array, b: Array, z: Array) -> list[Array]:
     """The jet for rows z, of shape (parts, rows), that share their a and b."""
     # Invalid arguments go to the integral, which returns NaN for just the rows they are in.
-    valid = (a > 0) & jnp.all(b > 0) & (jnp.min(z) >= 0)
-    short = valid & converges(*lax.stop_gradient((a, b, z)))
+    demand = demand_of(*lax.stop_gradient((a, b, z)))
     return lax.cond(
-        short,
-        partial(series_jet, order),
+        converges(plan_for(z), *lax.stop_gradient((a, b)), demand) & (jnp.min(z) >= 0),
+        partial(series_jet, order, demand=demand),
         lambda a, b, z: _by_integral(order, a[None], b, z),
         a,
         b,
@@ -42,9 +42,32 @@ def _shared(order: int, a: Array, b: Array, z: Array) -> list[Array]:
 def _jet(order: int, a: Array, b: Array, z: Array) -> list[Array]:
     if a.size != 1 or b.size != len(z) or z.size == 0:
         return _by_integral(order, a, b, z)
-    block = partial(_shared, order, a.reshape(()), b.reshape(-1, 1))
-    jet = in_blocks(block, (z.reshape(len(z), -1),), max(_SERIES_ELEMENTS // len(z), 256), lead=1)
+    jet = _shared(order, a.reshape(()), b.reshape(-1, 1), z.reshape(len(z), -1))
     return [x.reshape(x.shape[:-1] + z.shape[1:]) for x in jet]
+
+
+def summed_jet(a: Array, b: Array, rate: Array, fold: Fold) -> list[Array]:
+    """The weighted sum over rows of log(Psi2(a; b; rate x) prod b), for x >= 0.
+
+    With it come its gradient and Hessian in (a, b..., rate...). `a` is a scalar, and `b` and `rate`
+    have shape (parts, 1).
+    """
+
+    def by_integral() -> list[Array]:
+        def block(x: Array, weights: Array) -> list[Array]:
+            value, gradient, hessian = _by_integral(2, a[None], b, rate * x)
+            chain = jnp.pad(x, [(len(x) + 1, 0), (0, 0)], constant_values=1)
+            jet = value, gradient * chain, hessian * chain * chain[:, None]
+            return [jnp.matmul(entry, weights, precision=EXACT) for entry in jet]
+
+        return fold(block, jnp.add)
+
+    def asked(x: Array, _: Array) -> tuple[Array, Demand]:
+        return jnp.max(x, axis=1, keepdims=True), demand_of(a, b, rate * x)
+
+    widest, demand = fold(asked, jnp.maximum)
+    by_series = partial(summed_series_jet, a, b, rate, widest, demand, fold)
+    return lax.cond(converges(FOR_FEW, a, b, demand), by_series, by_integral)
 
 
 def _along(slopes: Array, tangents: tuple[Array, ...]) -> Array:

@@ -122,7 +122,8 @@ def integral_jet(order: int, a: Array, b: Array, z: Array) -> list[Array]:
     (top, weights, sums), _ = lax.scan(
         step, start, jnp.arange(_TRAPEZOID // _HERMITE, dtype=jnp.int32)
     )
-    value, *slopes = finish(sums, weights, jnp.exp(log_origin - top), b)
+    missed = column(np.arange(order + 1) == 0, top) - weights
+    value, *slopes = finish(sums, missed, jnp.exp(log_origin - top), b)
     # Past this bound, neighbouring nodes would round to the same number.
     resolved = peak.width > 32 * jnp.finfo(z.dtype).eps * peak.mode
     return [jnp.where((a > 0) & resolved, x, jnp.nan) for x in (top + value, *slopes)]

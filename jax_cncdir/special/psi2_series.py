@@ -1,8 +1,8 @@
 """Humbert's Psi2 for small arguments and parameters that all rows share.
 
-Psi2 is the mean of prod_i 0F1(b_i; z_i T) over T ~ Gamma(a). With each 0F1 truncated, that is the
-mean of a polynomial, which a Gauss-Radau-Laguerre rule gives. The nodes do not depend on the row,
-so each factor is one matrix product of a table with the powers of the row's argument.
+Psi2 is the mean of prod_i 0F1(b_i; z_i T) over T ~ Gamma(a), and one Gauss rule serves all rows.
+With each 0F1 truncated, a factor at all nodes is one matrix product of a table with the powers of
+the row's argument.
 """
 
 from __future__ import annotations
@@ -15,92 +15,85 @@ import numpy as np
 from jax import Array, lax
 from scipy import linalg, special
 
-from .arrays import contract, powers, sum_leading
+from .arrays import in_blocks, powers, sum_leading
 from .hyp0f1_tables import series_table
 from .jets import log_jet
+from .psi2_rule import radau_rule
 from .psi2_sums import Rule, finish, node_sums, weight_sums
 
 
-class _Plan(NamedTuple):
+class Plan(NamedTuple):
     """Sizes of the rule and of the polynomials, and how far they reach.
 
-    Against a 50-node rule on SciPy's 0F1, the error stays below 1e-11 while the mean indices of
-    the series sum to at most `total` at t = a + 20, and none is above `each` at t = a + 14.
+    The error stays below 1e-11 while a `Demand` is within `total` and `forced`, and no series has a
+    mean index above `each` at t = a + 14. The limits were found by a search against longer rules.
     """
 
     nodes: int
     terms: int
     total: float
+    forced: float
     each: float
+
+
+class Demand(NamedTuple):
+    """What rows ask of a plan. That of several sets of rows is the maximum of each field."""
+
+    largest: Array
+    """The largest argument of each part, of shape (parts, 1)."""
+    total: Array
+    """The sum of the mean indices of a row's series, at t = a + 45."""
+    forced: Array
+    """About how many of a row's series already grow like t at t = 5, which a tilt cannot offset."""
 
 
 # On few rows the fixed costs dominate, so a plan that reaches further comes almost free.
 _FEW_ROWS, _FEW_ELEMENTS = 512, 4096
-_FOR_FEW, _FOR_MANY = _Plan(16, 23, 14.5, 8.0), _Plan(14, 17, 11.0, 5.8)
+FOR_FEW, _FOR_MANY = Plan(12, 23, 25.0, 3.6, 8.0), Plan(9, 17, 18.0, 3.0, 5.8)
 # Terms of the power series that are economised into a plan's.
-_POWER_TERMS = 56
-_EXACT = lax.Precision.HIGHEST
-# The nodes are smooth in s = (a + 1)**-0.5. The interval is wider than (0, 1], where s lies, so
-# that the derivatives of arccos stay bounded.
-_S_CENTRE, _S_RADIUS, _DEGREE = 0.5, 0.55, 64
+POWER_TERMS = 40
+# Rows times parts in one block, which keeps its nodes in the processor's cache.
+_BLOCK_ELEMENTS = 6144
+EXACT = lax.Precision.HIGHEST
 
 
-def _plan(x: Array) -> _Plan:
-    return _FOR_FEW if x.shape[1] <= _FEW_ROWS and x.size <= _FEW_ELEMENTS else _FOR_MANY
+def plan_for(z: Array) -> Plan:
+    return FOR_FEW if z.shape[1] <= _FEW_ROWS and z.size <= _FEW_ELEMENTS else _FOR_MANY
 
 
-def _laguerre_rule(s: float, nodes: int) -> np.ndarray:
-    """Standardised nodes and log weights of Gauss's rule for Gamma(1 / s**2) (Golub and Welsch)."""
-    k = np.arange(nodes)
-    diagonal, off = 2 * k * s, np.sqrt(k * (1 + (k - 1) * s * s))
-    x = np.linalg.eigvalsh(np.diag(diagonal) + np.diag(off[1:], -1))
-    # Christoffel's formula keeps the relative accuracy of tiny weights; eigenvectors do not.
-    p = [np.zeros(nodes), np.ones(nodes)]
-    for j in range(nodes - 1):
-        p.append(((x - diagonal[j]) * p[-1] - off[j] * p[-2]) / off[j + 1])
-    return np.concatenate([x, -np.log(np.square(p).sum(axis=0))])
+def _mean_index(b: Array, y: Array) -> Array:
+    """An upper bound on y 0F1'(b; y) / 0F1(b; y), by a continued fraction. It is tight at b = 0."""
+    return y / (b - 0.5 * (b + 1) + jnp.sqrt(0.25 * (b + 1) ** 2 + y))
 
 
-@cache
-def _chebyshev_table(nodes: int) -> np.ndarray:
-    """Chebyshev coefficients in s, of shape (derivatives, nodes or weights, nodes, degrees)."""
-    chebyshev = np.polynomial.chebyshev
-    points = chebyshev.chebpts1(_DEGREE)
-    rules = np.array([_laguerre_rule(_S_CENTRE + _S_RADIUS * x, nodes) for x in points])
-    fit = chebyshev.chebfit(points, rules, _DEGREE - 1)
-    slopes = [
-        np.pad(chebyshev.chebder(fit, n, 1 / _S_RADIUS), [(0, n), (0, 0)]).T for n in range(3)
-    ]
-    return np.reshape(slopes, (3, 2, nodes, _DEGREE))
+def demand_of(a: Array, b: Array, z: Array) -> Demand:
+    """The demand of rows z, of shape (parts, rows)."""
+    return Demand(
+        jnp.max(z, axis=1, keepdims=True),
+        jnp.max(sum_leading(_mean_index(b, z * (a + 45)))),
+        jnp.max(sum_leading(z / (0.2 * b + z))),
+    )
 
 
-def _radau_rule(order: int, a: Array, nodes: int) -> Rule:
-    """Gauss's rule for Gamma(a + 1), applied to a (P(t) - P(0)) / t."""
-    r = a + 1
-    s = lax.rsqrt(r)
-    angles = jnp.arange(_DEGREE, dtype=a.dtype) * jnp.arccos((s - _S_CENTRE) / _S_RADIUS)
-    f, f1, f2 = contract(_chebyshev_table(nodes), jnp.cos(angles))[..., None]
-    # From derivatives in s to derivatives in a.
-    s1, s2 = -0.5 * s**3, 0.75 * s**5
-    f1, f2 = f1 * s1, f2 * s1**2 + f1 * s2
-    x, x1, x2 = f[0], f1[0], f2[0]
-    t = [r + r * s * x, 1 + s * (0.5 * x + r * x1), s * (x1 - 0.25 * s * s * x + r * x2)]
-    log_weight = [
-        f[1] + jnp.log(a / t[0]),
-        f1[1] + 1 / a - t[1] / t[0],
-        f2[1] - 1 / a**2 - t[2] / t[0] + (t[1] / t[0]) ** 2,
-    ]
-    return Rule(t[: order + 1], log_weight[: order + 1])
+def converges(plan: Plan, a: Array, b: Array, demand: Demand) -> Array:
+    """Whether the plan is accurate for this demand."""
+    short = (demand.total <= plan.total) & (demand.forced <= plan.forced)
+    short &= jnp.max(jnp.sqrt(0.25 * b * b + demand.largest * (a + 14)) - 0.5 * b) <= plan.each
+    # The product of the factors is not taken in logarithms, so it must stay in range.
+    y = demand.largest * (a + 5 * plan.nodes + 7 * jnp.sqrt(a))
+    log_bound = jnp.sum(jnp.log1p(y / b) + jnp.minimum(2 * jnp.sqrt(y), y / (b + 1)))
+    valid = (a > 0) & jnp.all(b > 0)
+    return valid & short & (log_bound < 0.6 * np.log(jnp.finfo(b.dtype).max).item())
 
 
 @cache
-def _economiser(terms: int) -> np.ndarray:
+def economiser(terms: int) -> np.ndarray:
     """The map from c + x Q(x), as a power series, to the basis 1, x, x u, x u**2, ..., u = 2x - 1.
 
-    Q is cut off as a Chebyshev series on [0, 1], which needs half the terms. The constant stays
+    Q is cut off as a Chebyshev series on [0, 1], which needs fewer terms. The constant stays
     exact, since it may be tiny beside Q.
     """
-    k, j = np.arange(_POWER_TERMS - 1), np.arange(terms)[:, None]
+    k, j = np.arange(POWER_TERMS - 1), np.arange(terms)[:, None]
     to_chebyshev = special.comb(2 * k, k - j) * np.where(j == 0, 1, 2) / 4.0**k
     basis = [np.polynomial.chebyshev.cheb2poly(row) for row in np.eye(terms)]
     return linalg.block_diag(
@@ -108,52 +101,62 @@ def _economiser(terms: int) -> np.ndarray:
     )
 
 
-def converges(a: Array, b: Array, z: Array) -> Array:
-    """Whether `series_jet` is accurate for these arguments, in every row."""
-
-    def mean_index(y: Array) -> Array:
-        return jnp.sqrt(0.25 * b * b + y) - 0.5 * b
-
-    plan, largest = _plan(z), jnp.max(z, axis=1, keepdims=True)
-    short = jnp.max(sum_leading(mean_index(z * (a + 20)))) <= plan.total
-    short &= jnp.max(mean_index(largest * (a + 14))) <= plan.each
-    # The product of the factors is not taken in logarithms, so it must stay in range.
-    y = largest * (a + 4 * plan.nodes + 7 * jnp.sqrt(a))
-    log_bound = jnp.sum(jnp.log1p(y / b) + jnp.minimum(2 * jnp.sqrt(y), y / (b + 1)))
-    return short & (log_bound < 0.6 * np.log(jnp.finfo(z.dtype).max).item())
-
-
-def series_jet(order: int, a: Array, b: Array, z: Array) -> list[Array]:
-    """The jet of log(Psi2 prod b), for a scalar a, b of shape (parts, 1) and z of (parts, rows)."""
-    plan = _plan(z)
-    rule = _radau_rule(order, a, plan.nodes)
-    largest = lax.stop_gradient(
-        jnp.maximum(jnp.max(z, axis=1, keepdims=True), 1e-3 * (b + 1) / (a + 20))
-    )
-    y = largest * rule.t[0][:, 0]
-    scale = lax.stop_gradient(y[:, -1:])
-    # Each factor is b 0F1, which is smooth at b = 0, over a constant equal to b.
-    unit = lax.stop_gradient(b)
-    table = series_table(order, b, True, _POWER_TERMS, scale)[..., 0].T / unit[..., None]
-    table = table[:, :, None] * powers(y / scale, _POWER_TERMS, axis=2)[:, None]
-    table = jnp.matmul(
-        table.reshape(len(b), -1, _POWER_TERMS),
-        _economiser(plan.terms).T.astype(b.dtype),
-        precision=_EXACT,
-    )
-
-    x = z / largest
+def basis_at(plan: Plan, x: Array) -> Array:
+    """The basis of the tables at x in [0, 1], of shape (parts, terms, rows)."""
     is_constant = np.arange(plan.terms + 1)[:, None] == 0
-    basis = jnp.where(
+    return jnp.where(
         is_constant, 1, x[:, None] * powers(2 * x - 1, plan.terms + 1, axis=1, first=-1)
     )
-    factors = jnp.matmul(table, basis, precision=_EXACT)
-    jet = jnp.split(factors, factors.shape[1] // plan.nodes, axis=1)
-    # The table leaves out the series' first term, b.
-    jet[:2] = [
-        x + (first / unit)[:, None] for x, first in zip(jet, (b, jnp.ones_like(b)), strict=False)
-    ]
-    mass = reduce(jnp.multiply, list(jet[0]), jnp.exp(rule.log_weight[0]))
-    sums = node_sums(order, rule, mass, z, log_jet(jet, 2))
-    value, *slopes = finish(sums, weight_sums(order, rule), jnp.prod(b / unit), b)
-    return [value + jnp.log(unit).sum(), *slopes]
+
+
+def rule_for(order: int, plan: Plan, a: Array, demand: Demand) -> Rule:
+    return radau_rule(order, a, plan.nodes, 0.6 * demand.total / (a + 45))
+
+
+def power_series(order: int, b: Array, scale: Array) -> Array:
+    """The jet in (b, y) of b 0F1(b; y), as (parts, jet, terms) in powers of y / scale.
+
+    That product is smooth at b = 0. It is divided by a constant equal to b, to keep it in range.
+    """
+    series = series_table(order, b, True, POWER_TERMS, scale)[..., 0].T
+    # The table leaves out the first term, b.
+    is_first = (np.eye(2, series.shape[1])[..., None] * np.eye(1, POWER_TERMS)).astype(b.dtype)
+    return (series + b[..., None] * is_first[0] + is_first[1]) / lax.stop_gradient(b)[..., None]
+
+
+def node_powers(t: Array, log_factor: Array | float = 0.0) -> Array:
+    """(t / last t)**k exp(log_factor), as (nodes, terms). XLA computes an exponential only once."""
+    log_ratio = jnp.log(jnp.maximum(t / lax.stop_gradient(t[-1]), jnp.finfo(t.dtype).tiny))
+    return jnp.exp(jnp.arange(POWER_TERMS, dtype=t.dtype) * log_ratio + log_factor)
+
+
+def node_masses(weight: Array, factors: Array, reused: bool) -> Array:
+    """The weights times the product of factors over their first axis."""
+    if reused:
+        # XLA would repeat a plain product in each kernel that uses it, but not a quotient.
+        return weight / reduce(jnp.multiply, list(1 / factors))
+    return reduce(jnp.multiply, list(factors), weight)
+
+
+def series_jet(order: int, a: Array, b: Array, z: Array, demand: Demand) -> list[Array]:
+    """The jet of log(Psi2 prod b), for a scalar a, b of shape (parts, 1) and z of (parts, rows)."""
+    plan = plan_for(z)
+    whole = rule_for(order, plan, a, demand)
+    zero, rule = (Rule(*([x[s] for x in field] for field in whole)) for s in (np.s_[:1], np.s_[1:]))
+    span, unit = lax.stop_gradient((jnp.maximum(demand.largest, 1e-3 * (b + 1) / (a + 20)), b))
+    series = power_series(order, b, span * lax.stop_gradient(rule.t[0][-1]))
+    series = (series[:, :, None] * node_powers(rule.t[0])).reshape(-1, POWER_TERMS)
+    table = jnp.matmul(series, economiser(plan.terms).T.astype(b.dtype), precision=EXACT)
+    table = table.reshape(len(b), -1, plan.terms + 1)
+    weight, at_zero = jnp.exp(rule.log_weight[0]), weight_sums(order, zero)
+    origin, log_unit = jnp.prod(b / unit), jnp.log(unit).sum()
+
+    def block(z: Array) -> list[Array]:
+        factors = jnp.matmul(table, basis_at(plan, z / span), precision=EXACT)
+        jet = jnp.split(factors, factors.shape[1] // plan.nodes, axis=1)
+        mass = node_masses(weight, jet[0], order > 0)
+        sums = node_sums(order, rule, mass, z, log_jet(jet, 2))
+        value, *slopes = finish(sums, at_zero, origin, b)
+        return [value + log_unit, *slopes]
+
+    return in_blocks(block, (z,), max(_BLOCK_ELEMENTS // len(z), 128), lead=1)

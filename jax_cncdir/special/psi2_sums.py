@@ -1,13 +1,12 @@
 """The jet of log Psi2 from any quadrature rule for its integral.
 
 Psi2 is the mean of P(T) = prod_i 0F1(b_i; z_i T) over T ~ Gamma(a), and each rule has the form
-P(0) + sum W (P(t) - P(0)). Derivatives of the log are then means and covariances over the nodes.
+W0 P(0) + sum W P(t). Derivatives of the log are then means and covariances over the nodes.
 Gradients are stacked as (a, b..., z...) on a first axis, and Hessians on two.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
@@ -26,7 +25,7 @@ class Rule(NamedTuple):
     log_weight: Sequence[Array]
 
 
-def _total(mass: Array, terms: Array) -> Array:
+def total_over_nodes(mass: Array, terms: Array) -> Array:
     """sum mass * terms over the nodes: the first axis of mass, and the second of terms."""
     return reduce(jnp.add, [mass[m] * terms[:, m] for m in range(len(mass))])
 
@@ -46,7 +45,7 @@ def node_sums(
     in_a = rule.log_weight[1] + (moves[0] * in_t if moves else 0)
     gradient = [jnp.broadcast_to(in_a, mass.shape)[None], slopes[0], t * slopes[1]]
     if order == 1:
-        return [*sums, jnp.concatenate([_total(mass, g) for g in gradient])]
+        return [*sums, jnp.concatenate([total_over_nodes(mass, g) for g in gradient])]
     bb, by, yy = slopes[2:]
     aa, ab, az = rule.log_weight[2], jnp.zeros_like(bb), jnp.zeros_like(bb)
     if moves:
@@ -62,9 +61,9 @@ def node_sums(
             for x in (gradients, own, mass[None])
         )
         outer = reduce(jnp.add, [p[0, m] * g[:, m] * g[:, None, m] for m in range(stride)])
-        return [totals[0] + _total(p[0], g), totals[1] + outer, totals[2] + _total(p[0], extra)]
+        return [totals[0] + total_over_nodes(p[0], g), totals[1] + outer, totals[2] + total_over_nodes(p[0], extra)]
 
-    stride = math.gcd(len(mass), 4)
+    stride = next(n for n in (4, 3, 2, 1) if len(mass) % n == 0)
     return sums + lax.fori_loop(0, len(mass) // stride, add, zero_sums(order, len(z), mass[0])[1:])
 
 
@@ -81,12 +80,15 @@ def weight_sums(order: int, rule: Rule) -> Array:
     factors = [jnp.ones_like(logs[0]), *logs[1:2], *(x + logs[1] ** 2 for x in logs[2:])][
         : order + 1
     ]
-    return _total(jnp.exp(logs[0]), jnp.stack(jnp.broadcast_arrays(*factors)))
+    return total_over_nodes(jnp.exp(logs[0]), jnp.stack(jnp.broadcast_arrays(*factors)))
 
 
 def finish(sums: list[Array], weights: Array, origin: Array, b: Array) -> list[Array]:
-    """The jet of log Psi2, after adding the node at zero, where P is `origin`."""
-    rest = origin * (1 - weights[0])
+    """The jet of log Psi2, after adding the node at zero, where P is `origin`.
+
+    `weights` holds that node's weight and its derivatives in a.
+    """
+    rest = origin * weights[0]
     total = sums[0] + rest
     jet = [jnp.log(total)]
     if len(sums) == 1:
@@ -95,7 +97,7 @@ def finish(sums: list[Array], weights: Array, origin: Array, b: Array) -> list[A
     # Masks that pick the rows of a, and 1 / b in the rows of b, for the node at zero.
     is_a = column(np.arange(2 * parts + 1) == 0, total)
     in_b = jnp.pad(1 / b, [(1, parts)] + [(0, 0)] * total.ndim)
-    gradient = (sums[1] + rest * in_b - origin * weights[1] * is_a) * inverse
+    gradient = (sums[1] + rest * in_b + origin * weights[1] * is_a) * inverse
     if len(sums) == 2:
         return [*jet, gradient]
     # Second derivatives of log P link a to everything, and each b only to itself and its z.
@@ -107,7 +109,7 @@ def finish(sums: list[Array], weights: Array, origin: Array, b: Array) -> list[A
     source[1 + parts + i, 1 + parts + i] = 1 + 4 * parts + i
     own = jnp.concatenate([sums[3], jnp.zeros_like(total)[None]])[source]
     at_zero = rest * in_b * in_b[:, None] * column(1 - np.eye(2 * parts + 1), total)
-    at_zero -= origin * (
+    at_zero += origin * (
         weights[1] * (is_a * in_b[:, None] + in_b * is_a[:, None])
         + weights[2] * is_a * is_a[:, None]
     )
