@@ -14,10 +14,10 @@ def sample_rows(x: np.ndarray, most: int = _SAMPLE) -> np.ndarray:
     return x[np.linspace(0, len(x) - 1, min(len(x), most)).astype(int)]
 
 
-def _on_grid(x: np.ndarray, step: float) -> np.ndarray:
-    """Whether each row holds only multiples of `step`, allowing for float32."""
-    units = x / step
-    return (np.abs(units - np.rint(units)) <= 2e-7 * units).all(axis=1)
+def _shares_on_grid(x: np.ndarray, steps: list[float]) -> np.ndarray:
+    """For each step, the share of rows that hold only multiples of it, allowing for float32."""
+    units = np.ascontiguousarray(x.T) / np.reshape(steps, (-1, 1, 1))
+    return (np.abs(units - np.rint(units)) <= 2e-7 * units).all(axis=1).mean(axis=1)
 
 
 def recorded_step(x: np.ndarray) -> float | None:
@@ -26,11 +26,12 @@ def recorded_step(x: np.ndarray) -> float | None:
     x = x[(x > 0).sum(axis=1) > min(1, x.shape[1] - 1)]
     if not len(x):
         return None
-    decimal = [10.0**-d for d in range(12) if x.max() * 10.0**d <= 2e5 or d == 0]
+    largest = float(x.max())
+    decimal = [10.0**-d for d in range(12) if largest * 10.0**d <= 2e5 or d == 0]
     # Counts that were divided by one total lie on multiples of the smallest.
     smallest = float(x[x > 0].min())
-    steps = sorted([*decimal, *([smallest] if x.max() < 2e5 * smallest else [])], reverse=True)
-    shares = np.array([_on_grid(x, step).mean() for step in steps])
+    steps = sorted([*decimal, *([smallest] if largest < 2e5 * smallest else [])], reverse=True)
+    shares = _shares_on_grid(x, steps)
     # Some rows lie on a coarser grid by chance.
     fitting = np.flatnonzero(shares >= max(_SHARE_ON_GRID, 0.9 * shares.max()))
     return steps[fitting[0]] if len(fitting) else None

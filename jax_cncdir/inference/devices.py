@@ -10,6 +10,8 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .compiling import program
+
 AXIS = "devices"
 
 
@@ -25,9 +27,9 @@ def on_each(f: Callable[..., Any], mesh: Mesh) -> Callable[..., Any]:
         return jax.tree.map(lambda x: x[None], f(*jax.tree.map(lambda x: x[0], args)))
 
     if mesh.size == 1:
-        return jax.jit(local)
+        return program(local)
     spec = PartitionSpec(AXIS)
-    return jax.jit(jax.shard_map(local, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False))
+    return program(jax.shard_map(local, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False))
 
 
 def place(tree: Any, mesh: Mesh) -> Any:

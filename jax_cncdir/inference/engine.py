@@ -7,10 +7,12 @@ another n reuse the program, and the memory beyond the data is that of one block
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import jax
@@ -56,42 +58,66 @@ class Optimum(NamedTuple):
 
     def best(self) -> Optimum:
         """The highest along the last leading axis."""
-        index = np.argmax(np.nan_to_num(self.value, nan=-np.inf), axis=-1)
+        index = np.argmax(np.fmax(self.value, -np.inf), axis=-1)
         return self((*np.indices(index.shape), index))
 
 
-def _run_jobs(
-    model: Model, pooled: bool, blocks: Array, jobs: dict[str, Array]
-) -> tuple[Array, ...]:
+class _Jobs(NamedTuple):
+    """Searches, on a leading axis, each from its `start` on the blocks from `first` to `end`."""
+
+    start: Any
+    free: Any
+    first: Any
+    end: Any
+    limits: Any
+    fixed: Any
+
+
+def _job_shapes(model: Model) -> list[tuple[int, ...]]:
+    return [(model.size,), (model.size,), (), (), (model.parts,), (model.plain.size,)]
+
+
+def _optimum_shapes(model: Model) -> list[tuple[int, ...]]:
+    return [(model.size,), (), (model.size,), (model.size, model.size), (), ()]
+
+
+def _unpack(packed: Any, shapes: Sequence[tuple[int, ...]]) -> list[Any]:
+    """Split the last axis into fields. Each array costs a transfer, so they travel as one."""
+    ends = list(accumulate(map(math.prod, shapes)))
+    return [
+        packed[..., end - math.prod(shape) : end].reshape(packed.shape[:-1] + shape)
+        for end, shape in zip(ends, shapes, strict=True)
+    ]
+
+
+def _run_jobs(model: Model, pooled: bool, blocks: Array, packed: Array, count: Array) -> Array:
     """Run one device's jobs. If `pooled`, all devices run the same jobs on their own rows."""
+    shapes, firsts = _optimum_shapes(model), _Jobs(*_unpack(packed, _job_shapes(model))).first
+    bounds = jnp.asarray(model.lower), jnp.asarray(~model.log_link)
 
-    def run(j: Array, results: tuple[Array, ...]) -> tuple[Array, ...]:
-        job = {name: values[j] for name, values in jobs.items()}
-
-        likelihood = objective(model, blocks, *(job[k] for k in ("first", "end", "limits", "fixed")))
+    def run(j: Array, results: Array) -> Array:
+        job = _Jobs(*_unpack(packed[j], _job_shapes(model)))
+        span = job.first.astype(int), job.end.astype(int)
+        likelihood = objective(model, blocks, *span, job.limits, job.fixed)
 
         def evaluate(theta: Array) -> Point:
             sums = likelihood(theta)
             return Point(theta, *(lax.psum(sums, devices.AXIS) if pooled else sums))
 
-        point, steps = maximise(
-            evaluate,
-            job["start"],
-            job["free"],
-            jnp.asarray(model.lower),
-            jnp.asarray(~model.log_link),
-        )
-        return tuple(x.at[j].set(y) for x, y in zip(results, (*point, steps), strict=True))
+        # The best that earlier jobs found on the same rows. Rows not yet written are NaN.
+        values = Optimum(*_unpack(results, shapes)).value
+        best = jnp.argmax(jnp.where((firsts == job.first) & ~jnp.isnan(values), values, -jnp.inf))
+        known = Point(*_unpack(results[best], shapes)[:-1])
+        known = known._replace(value=jnp.where(firsts[best] == job.first, known.value, jnp.nan))
+        point, steps = maximise(evaluate, job.start, job.free > 0, *bounds, known)
+        row = jnp.concatenate([jnp.ravel(x) for x in (*point, steps)], dtype=results.dtype)
+        return lax.dynamic_update_index_in_dim(results, row, j, 0)
 
-    size = model.size
-    empty = tuple(
-        jnp.zeros((_JOBS, *shape)) for shape in [(size,), (), (size,), (size, size), (), ()]
-    )
-    return lax.fori_loop(0, jobs["count"][0], run, empty)
+    return lax.fori_loop(0, count, run, jnp.full((_JOBS, sum(map(math.prod, shapes))), jnp.nan))
 
 
 @cache
-def _program(model: Model, mesh: Any, pooled: bool) -> Callable[..., tuple[Array, ...]]:
+def _program(model: Model, mesh: Any, pooled: bool) -> Callable[..., Array]:
     return devices.on_each(partial(_run_jobs, model, pooled), mesh)
 
 
@@ -107,43 +133,24 @@ def _fill(blocks: np.ndarray, rows: Rows) -> None:
             blocks[: len(column) - whole * count, i, whole] = column[whole * count :]
 
 
-def _call(
-    model: Model, mesh: Any, pooled: bool, blocks: Any, jobs: Sequence[dict[str, Any]]
-) -> list[Optimum]:
-    """Run up to `_JOBS` jobs on each local device."""
-    padded = {
-        name: np.zeros((len(jobs), _JOBS, *np.shape(x)[1:]), np.asarray(x).dtype)
-        for name, x in jobs[0].items()
-    }
-    padded["count"] = np.zeros((len(jobs), _JOBS), int)
-    for d, own in enumerate(jobs):
-        padded["count"][d] = count = len(own["start"])
-        for name, values in own.items():
-            padded[name][d, :count] = values
+def _call(model: Model, mesh: Any, pooled: bool, blocks: Any, jobs: Sequence[_Jobs]) -> list[Optimum]:
+    """Run up to `_JOBS` jobs on each local device. Fields other than `start` broadcast."""
+    shapes, counts = _job_shapes(model), np.array([len(own.start) for own in jobs])
+    packed = np.zeros((len(jobs), _JOBS, sum(map(math.prod, shapes))))
+    for rows, own in zip(packed, jobs, strict=True):
+        for field, values in zip(_unpack(rows[: len(own.start)], shapes), own, strict=True):
+            field[...] = values
+    program = _program(model, mesh, pooled and mesh.size > 1)
     with jax.enable_x64(True):
-        results = devices.fetch(
-            _program(model, mesh, pooled and mesh.size > 1)(blocks, devices.place(padded, mesh))
-        )
-    return [Optimum(*(x[d, : len(own["start"])] for x in results)) for d, own in enumerate(jobs)]
+        results = devices.fetch(program(blocks, *devices.place((packed, counts), mesh)))
+    return [
+        Optimum(*_unpack(rows[:count], _optimum_shapes(model)))
+        for rows, count in zip(results, counts, strict=True)
+    ]
 
 
 def _join(pieces: Sequence[Optimum]) -> Optimum:
     return Optimum(*(np.concatenate(field) for field in zip(*pieces, strict=True)))
-
-
-def _jobs(
-    start: np.ndarray, free: np.ndarray, first: Any, end: Any, limits: np.ndarray, fixed: np.ndarray
-) -> dict[str, np.ndarray]:
-    count = len(start)
-    jobs = {"start": start.astype(float), "free": np.broadcast_to(free, start.shape)}
-    jobs |= {
-        "first": np.broadcast_to(first, count).astype(int),
-        "end": np.broadcast_to(end, count).astype(int),
-    }
-    return jobs | {
-        name: np.broadcast_to(x, (count, x.shape[-1]))
-        for name, x in [("limits", limits), ("fixed", fixed)]
-    }
 
 
 class Solver:
@@ -184,19 +191,11 @@ class Solver:
         self._staged = most > 4 * _PILOT_ROWS
 
     def _run(self, starts: np.ndarray, free: np.ndarray, blocks: int) -> Optimum:
-        jobs, local = (
-            _jobs(starts, free, 0, blocks, *self._constants),
-            len(self._mesh.local_devices),
-        )
-        batches = (
-            {k: v[i : i + _JOBS] for k, v in jobs.items()} for i in range(0, len(starts), _JOBS)
-        )
-        return _join(
-            [
-                _call(self.model, self._mesh, True, self._blocks, [batch] * local)[0]
-                for batch in batches
-            ]
-        )
+        found, local = [], len(self._mesh.local_devices)
+        for i in range(0, len(starts), _JOBS):
+            jobs = _Jobs(starts[i : i + _JOBS], free, 0, blocks, *self._constants)
+            found.append(_call(self.model, self._mesh, True, self._blocks, [jobs] * local)[0])
+        return _join(found)
 
     def maximise(self, starts: np.ndarray, free: np.ndarray) -> Optimum:
         """The best optimum from (starts, size) starts."""
@@ -242,7 +241,7 @@ def maximise_each(
             for i, end in zip(own, ends, strict=True):
                 _fill(blocks[d, end - counts[i] : end], datasets[i])
             spans = np.repeat(ends - counts[own], each), np.repeat(ends, each)
-            jobs.append(_jobs(starts[own].reshape(-1, model.size), free, *spans, limits, fixed))
+            jobs.append(_Jobs(starts[own].reshape(-1, model.size), free, *spans, limits, fixed))
         with jax.enable_x64(True):
             found = _join(_call(model, mesh, False, devices.place(blocks, mesh), jobs))
         return Optimum(*(x.reshape(-1, each, *x.shape[1:]) for x in found)).best()

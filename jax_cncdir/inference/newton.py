@@ -7,6 +7,7 @@ methods in log space crawl along the first and only drift toward the second.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -17,6 +18,11 @@ MOST_STEPS = 400
 # Rounds of pinning, within one step, the elements that would cross their bounds.
 _MOST_PINS = 8
 _LONGEST_STEP = 1.0
+# Steps in a row that promise less than the rounding error, after which a search ends.
+_DONE = 6
+# A search has joined a known maximum once it heads to within this of it, both in every scaled
+# element and in the objective's quadratic model there.
+_JOINED = 0.1
 
 
 class Point(NamedTuple):
@@ -61,13 +67,27 @@ def _propose(
     return jnp.where(free, trial, point.theta), step @ (g - 0.5 * h @ step)
 
 
+def _heads_for(known: Point, trial: Array, scale: Array, free: Array) -> Array:
+    """Whether a trial lies close beside the maximum `known`."""
+    gap = trial - known.theta
+    near = jnp.all(abs(gap) <= jnp.where(free, _JOINED * scale, 0))
+    slope = jnp.where(free & (gap != 0), known.gradient + 0.5 * (known.hessian * gap).sum(1), 0)
+    return near & (abs(jnp.sum(slope * gap)) < _JOINED)
+
+
 def maximise(
-    evaluate: Callable[[Array], Point], start: Array, free: Array, lower: Array, relative: Array
+    evaluate: Callable[[Array], Point],
+    start: Array,
+    free: Array,
+    lower: Array,
+    relative: Array,
+    known: Point | None = None,
 ) -> tuple[Point, Array | int]:
     """The best point reached from `start`, and the number of evaluations.
 
     Steps are damped in proportion to 1 + |theta| where `relative`, and equally elsewhere. The
-    caller judges from the result whether it is a maximum.
+    caller judges from the result whether it is a maximum. A search that heads for a `known`
+    maximum from below returns that, and saves its last steps. A NaN value means none is known.
     """
 
     def step(state: tuple) -> tuple:
@@ -86,10 +106,18 @@ def maximise(
         trial, predicted = _propose(point, scale, free, lower, damping)
         calm = jnp.where(abs(predicted) < point.noise, calm + 1, 0)
         done = (abs(predicted) < 1e-4 * point.noise) & (damping < 1e-2) | jnp.isnan(predicted)
-        return i + 1, point, trial, predicted, damping, jnp.where(done, 8, calm)
+        calm = jnp.where(done, _DONE, calm)
+        if known is not None:
+            joins = _heads_for(known, trial, scale, free)
+            calm = jnp.where(joins & (point.value < known.value), _DONE + 1, calm)
+        return i + 1, point, trial, predicted, damping, calm
 
     zero = jnp.zeros(())
     blank = Point(start, zero, 0 * start, jnp.zeros(start.shape * 2), zero)
     state = (0, blank, start, zero, zero + 0.3, 0)
-    steps, point, *_ = lax.while_loop(lambda s: (s[0] < MOST_STEPS) & (s[5] < 6), step, state)
+    steps, point, *_, calm = lax.while_loop(
+        lambda s: (s[0] < MOST_STEPS) & (s[5] < _DONE), step, state
+    )
+    if known is not None:
+        point = jax.tree.map(partial(jnp.where, calm > _DONE), known, point)
     return point, steps

@@ -57,7 +57,7 @@ class Problem:
         """`fixed`, repeated for each coefficient of an element."""
         return self.model.flatten(list(self.model.plain.split(self.fixed).values()))
 
-    @property
+    @cached_property
     def free(self) -> np.ndarray:
         return np.isnan(self.held)
 
@@ -68,13 +68,13 @@ class Problem:
     @property
     def rows(self) -> Rows:
         """The data, with weights of mean one so that tolerances do not depend on their scale."""
-        bases = [d.basis for d in self.designs if not d.constant]
         count, weight = self.totals
-        return Rows(
-            self.data.x,
-            self.data.weights * (count / weight),
-            np.hstack([self.data.x[:, :0], *bases]),
-        )
+        return Rows(self.data.x, self.data.weights * (count / weight), self.bases)
+
+    @cached_property
+    def bases(self) -> np.ndarray:
+        """The orthonormal columns of all designs that are not constant."""
+        return np.hstack([self.data.x[:, :0], *(d.basis for d in self.designs if not d.constant)])
 
     @cached_property
     def labels(self) -> list[str]:
@@ -199,7 +199,7 @@ class Problem:
         """The family's starts about a matched Dirichlet, with and without covariates."""
         sizes = [self._matched_dirichlet()]
         if self.model.columns:
-            basis = linalg.orth(np.column_stack([np.ones(len(self.data.x)), self.rows.design]))
+            basis = linalg.orth(np.column_stack([np.ones(len(self.data.x)), self.bases]))
             logs = np.log(np.where(self.data.x > 0, self.data.x, self.limits / 2))
             sizes.append(self._matched_dirichlet(special.softmax(basis @ (basis.T @ logs), axis=1)))
         # With covariates, a part may be driven by its shape in some rows and by counts in others.

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +12,7 @@ import numpy as np
 
 from ..data.observations import observe
 from ..distributions import SimplexDistribution
+from ..inference.compiling import program
 from ..inference.model import Family
 from ..inference.posterior import Posterior
 from ..inference.result import Fit
@@ -80,15 +81,18 @@ def subject(
     return Subject(x, weights, [str(name) for name in names], family, parameters)
 
 
-@partial(jax.jit, static_argnums=0)
-def _log_densities(family: Family, parameters: list[jax.Array], points: jax.Array) -> jax.Array:
-    return jax.lax.map(lambda own: family._of(*own)._log_interior(points), parameters)
+@cache
+def _log_densities(family: Family) -> Callable[..., jax.Array]:
+    def each(parameters: list[jax.Array], points: jax.Array) -> jax.Array:
+        return jax.lax.map(lambda own: family._of(*own)._log_interior(points), parameters)
+
+    return program(each)
 
 
 def density(family: Any, parameters: list[Any], points: np.ndarray) -> np.ndarray:
     """The density at interior points of shape (points, parts), averaged over the draws."""
     with jax.enable_x64(True):
-        return np.exp(np.asarray(_log_densities(family, parameters, points.T))).mean(axis=0)
+        return np.exp(np.asarray(_log_densities(family)(parameters, points.T))).mean(axis=0)
 
 
 def panels(

@@ -55,9 +55,9 @@ def sum_leading(x: Array) -> Array:
     return reduce(jnp.add, list(x)) if len(x) <= 8 else contract(np.ones(len(x)), x)
 
 
-def powers(x: Array, count: int, axis: int = 0, first: int = 0) -> Array:
-    """x**max(k, 0) for `count` k from `first`, on a new axis, with exact derivatives at x = 0."""
-    exponents = np.maximum(first + np.arange(count), 0)
+def powers(x: Array, count: int, axis: int = 0) -> Array:
+    """x**k for k below `count`, on a new axis, with exact derivatives at x = 0."""
+    exponents = np.arange(count)
     result = jnp.ones((), x.dtype)
     square = jnp.expand_dims(x, axis)
     for bit in range((count - 1).bit_length()):

@@ -88,7 +88,7 @@ def converges(plan: Plan, a: Array, b: Array, demand: Demand) -> Array:
 
 @cache
 def economiser(terms: int) -> np.ndarray:
-    """The map from c + x Q(x), as a power series, to the basis 1, x, x u, x u**2, ..., u = 2x - 1.
+    """The map from c + x Q(x), as a power series, to the basis x, x u, x u**2, ..., 1; u = 2x - 1.
 
     Q is cut off as a Chebyshev series on [0, 1], which needs fewer terms. The constant stays
     exact, since it may be tiny beside Q.
@@ -96,17 +96,17 @@ def economiser(terms: int) -> np.ndarray:
     k, j = np.arange(POWER_TERMS - 1), np.arange(terms)[:, None]
     to_chebyshev = special.comb(2 * k, k - j) * np.where(j == 0, 1, 2) / 4.0**k
     basis = [np.polynomial.chebyshev.cheb2poly(row) for row in np.eye(terms)]
-    return linalg.block_diag(
-        1, np.array([np.pad(p, (0, terms - len(p))) for p in basis]).T @ to_chebyshev
-    )
+    to_basis = np.array([np.pad(p, (0, terms - len(p))) for p in basis]).T @ to_chebyshev
+    return np.roll(linalg.block_diag(1, to_basis), -1, axis=0)
 
 
 def basis_at(plan: Plan, x: Array) -> Array:
     """The basis of the tables at x in [0, 1], of shape (parts, terms, rows)."""
-    is_constant = np.arange(plan.terms + 1)[:, None] == 0
-    return jnp.where(
-        is_constant, 1, x[:, None] * powers(2 * x - 1, plan.terms + 1, axis=1, first=-1)
-    )
+    # Two short runs of powers take fewer steps than one long one.
+    u, run = 2 * x - 1, (plan.terms + 1) // 3
+    basis = (x[:, None] * powers(u**run, 3, axis=1))[:, :, None] * powers(u, run, axis=1)[:, None]
+    is_constant = np.arange(3 * run).reshape(3, run, 1) == plan.terms
+    return jnp.where(is_constant, 1, basis).reshape(len(x), 3 * run, -1)
 
 
 def rule_for(order: int, plan: Plan, a: Array, demand: Demand) -> Rule:

@@ -1,0 +1,25 @@
+"""`jit` for whole programs of many small kernels, whose first call is mostly compiling."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import jax
+
+
+@cache
+def _options() -> dict[str, Any]:
+    # XLA's older CPU emitters take half the time over such programs, which then run no slower.
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:  # newer releases have no such choice
+        return {}
+    return options
+
+
+def program(f: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit(f)`, for calls from outside any transformation. It starts JAX's backend."""
+    return jax.jit(f, compiler_options=_options())
