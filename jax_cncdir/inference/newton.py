@@ -20,9 +20,9 @@ _MOST_PINS = 8
 _LONGEST_STEP = 1.0
 # Steps in a row that promise less than the rounding error, after which a search ends.
 _DONE = 6
-# A search has joined a known maximum once it heads to within this of it, both in every scaled
-# element and in the objective's quadratic model there.
-_JOINED = 0.1
+# A search has joined a known maximum once it heads to within these of it: in every scaled element,
+# and in the objective's quadratic model there.
+_JOINED_STEP, _JOINED_DROP = 0.15, 0.5
 
 
 class Point(NamedTuple):
@@ -70,9 +70,9 @@ def _propose(
 def _heads_for(known: Point, trial: Array, scale: Array, free: Array) -> Array:
     """Whether a trial lies close beside the maximum `known`."""
     gap = trial - known.theta
-    near = jnp.all(abs(gap) <= jnp.where(free, _JOINED * scale, 0))
+    near = jnp.all(abs(gap) <= jnp.where(free, _JOINED_STEP * scale, 0))
     slope = jnp.where(free & (gap != 0), known.gradient + 0.5 * (known.hessian * gap).sum(1), 0)
-    return near & (abs(jnp.sum(slope * gap)) < _JOINED)
+    return near & (abs(jnp.sum(slope * gap)) < _JOINED_DROP)
 
 
 def maximise(

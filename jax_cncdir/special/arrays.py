@@ -45,6 +45,11 @@ def column(values: Numeric, like: Array) -> Array:
     return jnp.asarray(values.reshape(values.shape + (1,) * like.ndim), like.dtype)
 
 
+def einsum(subscripts: str, *operands: Numeric) -> Array:
+    """`jnp.einsum` at full precision, which a GPU does not use by default."""
+    return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
+
+
 def contract(matrix: Numeric, x: Array) -> Array:
     """Contract the last axis of `matrix` with the first of `x`, at full precision."""
     return jnp.tensordot(jnp.asarray(matrix, x.dtype), x, 1, precision=lax.Precision.HIGHEST)

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .arrays import Fold, Numeric, as_floats, in_blocks, parts_first, sum_leading
+from .arrays import Fold, Numeric, as_floats, einsum, in_blocks, parts_first, sum_leading
 from .psi2_integral import integral_jet
-from .psi2_series import EXACT, FOR_FEW, Demand, converges, demand_of, plan_for, series_jet
+from .psi2_plans import LONG, MEDIUM, SHORT, Demand, demand_of, first_accurate
+from .psi2_series import series_jet
 from .psi2_summed import summed_series_jet
 
 # Rows times parts in one block, which keeps its nodes in the processor's cache.
 _INTEGRAL_ELEMENTS = 1536
+_FEW_ROWS, _FEW_ELEMENTS = 512, 4096
 
 
 def _by_integral(order: int, a: Array, b: Array, z: Array) -> list[Array]:
@@ -26,16 +29,14 @@ def _by_integral(order: int, a: Array, b: Array, z: Array) -> list[Array]:
 
 def _shared(order: int, a: Array, b: Array, z: Array) -> list[Array]:
     """The jet for rows z, of shape (parts, rows), that share their a and b."""
-    # Invalid arguments go to the integral, which returns NaN for just the rows they are in.
+    # On few rows the fixed costs dominate, so a plan that reaches further comes almost free.
+    plans = (MEDIUM if z.shape[1] <= _FEW_ROWS and z.size <= _FEW_ELEMENTS else SHORT, LONG)
     demand = demand_of(*lax.stop_gradient((a, b, z)))
-    return lax.cond(
-        converges(plan_for(z), *lax.stop_gradient((a, b)), demand) & (jnp.min(z) >= 0),
-        partial(series_jet, order, demand=demand),
-        lambda a, b, z: _by_integral(order, a[None], b, z),
-        a,
-        b,
-        z,
-    )
+    index = first_accurate(plans, *lax.stop_gradient((a, b)), demand)
+    methods: list[Callable[..., list[Array]]] = [partial(series_jet, order, p, demand) for p in plans]
+    methods.append(lambda a, b, z: _by_integral(order, a[None], b, z))
+    # Invalid arguments go to the integral, which returns NaN for just the rows they are in.
+    return lax.switch(jnp.where(jnp.all(z >= 0), index, len(plans)), methods, a, b, z)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -58,7 +59,7 @@ def summed_jet(a: Array, b: Array, rate: Array, fold: Fold) -> list[Array]:
             value, gradient, hessian = _by_integral(2, a[None], b, rate * x)
             chain = jnp.pad(x, [(len(x) + 1, 0), (0, 0)], constant_values=1)
             jet = value, gradient * chain, hessian * chain * chain[:, None]
-            return [jnp.matmul(entry, weights, precision=EXACT) for entry in jet]
+            return [einsum("...r,r", entry, weights) for entry in jet]
 
         return fold(block, jnp.add)
 
@@ -66,8 +67,9 @@ def summed_jet(a: Array, b: Array, rate: Array, fold: Fold) -> list[Array]:
         return jnp.max(x, axis=1, keepdims=True), demand_of(a, b, rate * x)
 
     widest, demand = fold(asked, jnp.maximum)
-    by_series = partial(summed_series_jet, a, b, rate, widest, demand, fold)
-    return lax.cond(converges(FOR_FEW, a, b, demand), by_series, by_integral)
+    plans = SHORT, MEDIUM, LONG
+    by_series = [partial(summed_series_jet, p, demand, a, b, rate, widest, fold) for p in plans]
+    return lax.switch(first_accurate(plans, a, b, demand), [*by_series, by_integral])
 
 
 def _along(slopes: Array, tangents: tuple[Array, ...]) -> Array:

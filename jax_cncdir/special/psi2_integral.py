@@ -2,9 +2,9 @@
 
     Psi2(a; b; z) = integral_0^inf t**(a - 1) exp(-t) prod_i 0F1(b_i; z_i t) dt / Gamma(a).
 
-In u = sqrt(t) the integrand is close to a Gaussian. A peak far from zero gets a Gauss-Hermite
-rule. Any other gets a trapezoid rule whose nodes crowd double-exponentially toward zero. One more
-node at t = 0 takes the mass of Gamma(a) that the others miss, which is most of it for small a.
+In u = sqrt(t) the integrand is close to a Gaussian. A peak clear of zero gets a Gauss-Hermite
+rule, and one far from zero a shorter such rule. Any other gets a trapezoid rule whose nodes crowd
+double-exponentially toward zero. One more node at t = 0 takes the mass of Gamma(a) that the others miss, which is most of it for small a.
 """
 
 from __future__ import annotations
@@ -22,14 +22,15 @@ from .hyp0f1 import hyp0f1_jet
 from .jets import from_jet
 from .psi2_sums import Rule, finish, node_sums, weight_sums, zero_sums
 
-_HERMITE, _TRAPEZOID = 12, 60
+# Nodes come in groups. The Hermite rules take one and two, and the trapezoid rule takes all.
+_GROUP, _GROUPS = 12, 5
 _NEWTON_STEPS = 60
 
 
 class _Peak(NamedTuple):
     mode: Array
     width: Array
-    far: Array
+    groups: Array
 
 
 def _find_peak(a: Array, b: Array, z: Array) -> _Peak:
@@ -58,29 +59,34 @@ def _find_peak(a: Array, b: Array, z: Array) -> _Peak:
     start = (sum_leading(jnp.sqrt(z)) + jnp.sqrt(a + 1)) ** 2
     mode, _, width, _ = lax.while_loop(unfinished, newton, (start, start, 0 * start, 0))
     # The leading terms misplace the mode by up to one for each part.
-    return _Peak(mode, width, (mode > 14 * width) & (width > 2 * len(z)))
+    far = (mode > 14 * width) & (width > 2 * len(z))
+    clear = (mode > 4.6 * width) & (width > len(z))
+    return _Peak(mode, width, jnp.where(far, 1, jnp.where(clear, 2, _GROUPS)))
 
 
 def _nodes(peak: _Peak, parts: int, group: Array) -> tuple[Array, Array]:
     """One group of nodes t, and their weights for the measure dt / t."""
     centre = jnp.sqrt(peak.mode)
     sigma = peak.width / (2 * centre)
-    x, w = np.polynomial.hermite_e.hermegauss(_HERMITE)
-    u_far = centre + sigma * column(x, centre)
-    du_far = sigma * column(w * np.exp(x * x / 2), centre) * (group == 0)
+    x, w = np.concatenate([np.polynomial.hermite_e.hermegauss(n * _GROUP) for n in (1, 2)], axis=1)
+    short, first_half, second_half = column(
+        np.reshape([x, w * np.exp(x * x / 2)], (2, 3, _GROUP)).swapaxes(0, 1), centre
+    )
+    x, w = jnp.where(peak.groups == 1, short, jnp.where(group == 0, first_half, second_half))
+    u_far, du_far = centre + sigma * x, sigma * w * (group < peak.groups)
 
     # u = scale * softplus(s - exp(-s)), with even steps in s.
     scale = 2.5 * sigma
     low = jnp.sqrt(jnp.maximum(peak.mode - 8.5 * peak.width - parts, 0)) / scale
     first = jnp.maximum(low - 1, 0) - jnp.where(low > 1, 0, 2.8)
-    step = ((jnp.sqrt(peak.mode + parts) + 11.5 * sigma) / scale - first) / (_TRAPEZOID - 1)
-    s = first + step * (column(np.arange(_HERMITE), centre) + (group * _HERMITE).astype(step.dtype))
+    step = ((jnp.sqrt(peak.mode + parts) + 11.5 * sigma) / scale - first) / (_GROUP * _GROUPS - 1)
+    s = first + step * (column(np.arange(_GROUP), centre) + (group * _GROUP).astype(step.dtype))
     decay = jnp.exp(-s)
     back = jnp.exp(decay - s)
     u_near = scale * jnp.log1p(1 / back)
     du_near = scale * step * (1 + decay) / (1 + back)
-    u = jnp.where(peak.far, u_far, u_near)
-    return u * u, 2 * jnp.where(peak.far, du_far, du_near) / u
+    u = jnp.where(peak.groups < _GROUPS, u_far, u_near)
+    return u * u, 2 * jnp.where(peak.groups < _GROUPS, du_far, du_near) / u
 
 
 def integral_jet(order: int, a: Array, b: Array, z: Array) -> list[Array]:
@@ -114,13 +120,13 @@ def integral_jet(order: int, a: Array, b: Array, z: Array) -> list[Array]:
         )
 
     def step(state: tuple, group: Array) -> tuple[tuple, None]:
-        needed = (group == 0) | ~jnp.all(peak.far)
+        needed = jnp.any(group < peak.groups)
         return lax.cond(needed, add_group, lambda same, _: same, state, group), None
 
     top = jnp.broadcast_to(lax.stop_gradient(log_origin), peak.mode.shape)
     start = top, jnp.zeros((order + 1, *top.shape), top.dtype), zero_sums(order, len(z), top)
     (top, weights, sums), _ = lax.scan(
-        step, start, jnp.arange(_TRAPEZOID // _HERMITE, dtype=jnp.int32)
+        step, start, jnp.arange(_GROUPS, dtype=jnp.int32)
     )
     missed = column(np.arange(order + 1) == 0, top) - weights
     value, *slopes = finish(sums, missed, jnp.exp(log_origin - top), b)

@@ -8,95 +8,85 @@ linear in that part's table, and those across parts are a Gram matrix of first d
 
 from __future__ import annotations
 
-from functools import partial, reduce
+from functools import reduce
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import special
 
-from .arrays import Fold, sum_leading
-from .psi2_series import (
-    EXACT,
-    FOR_FEW,
-    POWER_TERMS,
-    Demand,
-    basis_at,
-    economiser,
-    node_powers,
-    power_series,
-    rule_for,
-)
+from .arrays import Fold, einsum, sum_leading
+from .psi2_plans import Demand, Plan
+from .psi2_rule import radau_rule
+from .psi2_series import basis_at, economise, node_powers, power_series
 from .psi2_sums import Rule, total_over_nodes
 
-_einsum = partial(jnp.einsum, precision=EXACT)
-_K = np.arange(POWER_TERMS, dtype=float)
+# Orders of differentiation in (a, b, rate): the value, then each first derivative.
+_ORDERS = np.eye(4, 3, -1, dtype=int)
+# Where a jet in (b, y) has its derivatives in b alone.
+_IN_B = np.array([0, 1, 3])
 
 
-def _in_a(rule: Rule, parts: int) -> Array:
+def _in_a(plan: Plan, rule: Rule, parts: int) -> Array:
     """W**(1 / parts) (t / last t)**k and two derivatives in a, of shape (3, nodes, terms)."""
     (t, t1, t2), (w, w1, w2) = rule
-    inverse = 1 / jnp.where(t > 0, t, 1)
-    first = w1 / parts + _K * (t1 * inverse)
-    second = w2 / parts + _K * (t2 - t1 * t1 * inverse) * inverse + first * first
+    k, inverse = np.arange(plan.power_terms), 1 / jnp.where(t > 0, t, 1)
+    first = w1 / parts + k * (t1 * inverse)
+    second = w2 / parts + k * (t2 - t1 * t1 * inverse) * inverse + first * first
     order = np.arange(3)[:, None, None]
     factor = jnp.where(order == 0, 1, jnp.where(order == 1, first, second))
-    return node_powers(t, w / parts) * factor
+    return node_powers(plan, t, w / parts) * factor
+
+
+def _row_sums(plan: Plan, table: Array, x: Array, weights: Array) -> list[Array]:
+    """The value, its derivative in the value's table, and Gram matrices over nodes and rows."""
+    parts, basis = len(x), basis_at(plan, x)
+    jet = einsum("imj,ijr->imr", table, basis).reshape(parts, 4, plan.nodes + 1, -1)
+    inverse = 1 / jet[:, 0]
+    mass = 1 / reduce(jnp.multiply, list(inverse))
+    total = sum_leading(mass)
+    root = jnp.sqrt(mass / total)
+    slopes = jet[:, 1:] * (inverse * root * jnp.sqrt(weights))[:, None]
+    scores = total_over_nodes(root, slopes.reshape(3 * parts, len(mass), -1))
+    slopes = slopes.reshape(3 * parts, -1)
+    return [
+        einsum("r,r", weights, jnp.log(total)),
+        einsum("imr,ijr->imj", root * root * weights * inverse, basis),
+        einsum("pr,qr->pq", slopes, slopes),
+        einsum("pr,qr->pq", scores, scores),
+    ]
 
 
 def summed_series_jet(
-    a: Array, b: Array, rate: Array, widest: Array, demand: Demand, fold: Fold
+    plan: Plan, demand: Demand, a: Array, b: Array, rate: Array, widest: Array, fold: Fold
 ) -> list[Array]:
     """`psi2.summed_jet`, where `widest` is the largest x of each part."""
-    plan, parts = FOR_FEW, len(b)
-    rule = rule_for(2, plan, a, demand)
+    parts, rule = len(b), radau_rule(2, a, plan.nodes, demand.tilt(a))
     span = jnp.maximum(rate * widest, 1e-30 * jnp.minimum(b, 1))
     # The coefficient of (x / widest)**k is a product of three terms, one for each variable.
-    in_a = _in_a(rule, parts)
-    in_b = power_series(2, b, span * rule.t[0][-1])
-    in_rate = special.perm(_K, np.arange(3)[:, None]) * (widest / span)[..., None] ** np.arange(3)[:, None]
-    # Orders of differentiation in (a, b, rate): the value, then each first derivative.
-    orders = np.eye(4, 3, -1, dtype=int)
-    rows_b = np.array([0, 1, 3])
-    series = in_a[orders[:, 0]] * (in_b[:, rows_b[orders[:, 1]]] * in_rate[:, orders[:, 2]])[:, :, None]
-    table = _einsum("ck,jk->cj", series.reshape(-1, POWER_TERMS), economiser(plan.terms))
-    table = table.reshape(parts, -1, plan.terms + 1)
+    in_a = _in_a(plan, rule, parts)
+    in_b = power_series(2, plan, b, span * rule.t[0][-1])
+    order = np.arange(3)[:, None]
+    in_rate = special.perm(np.arange(plan.power_terms), order) * (widest / span)[:, None] ** order
 
-    def block(x: Array, weights: Array) -> list[Array]:
-        basis = basis_at(plan, x / widest)
-        jet = jnp.matmul(table, basis, precision=EXACT).reshape(parts, 4, plan.nodes + 1, -1)
-        inverse = 1 / jet[:, 0]
-        mass = 1 / reduce(jnp.multiply, list(inverse))
-        total = sum_leading(mass)
-        root, scale = jnp.sqrt(mass / total), jnp.sqrt(weights)
-        slopes = (jet[:, 1:] * (inverse * root * scale)[:, None]).reshape(3 * parts, len(mass), -1)
-        scores = total_over_nodes(root, slopes)
-        slopes = slopes.reshape(3 * parts, -1)
-        return [
-            _einsum("r,r", weights, jnp.log(total)),
-            _einsum("imr,ijr->imj", root * root * weights * inverse, basis),
-            _einsum("pr,qr->pq", slopes, slopes),
-            _einsum("pr,qr->pq", scores, scores),
-        ]
+    def others(orders: np.ndarray) -> Array:
+        return in_b[:, _IN_B[orders[..., 1]]] * in_rate[:, orders[..., 2]]
 
-    value, pulled, across, outer = fold(block, jnp.add)
-    pulled = _einsum("imj,jk->imk", pulled, economiser(plan.terms))
-    by_a = sum_leading(jnp.moveaxis(pulled[:, None] * in_a, 2, 0))
+    table = economise(plan, in_a[_ORDERS[:, 0]] * others(_ORDERS)[:, :, None])
+    table = table.reshape(parts, -1, plan.terms)
+    value, pulled, across, outer = fold(lambda x, w: _row_sums(plan, table, x / widest, w), jnp.add)
 
-    def own(orders: np.ndarray) -> Array:
-        """Derivatives of each part's factor, of the orders on the last axis."""
-        n_a, n_b, n_rate = np.moveaxis(orders, -1, 0)
-        return (by_a[:, n_a] * in_b[:, rows_b[n_b]] * in_rate[:, n_rate]).sum(-1)
-
-    within = own(orders[:, None] + orders)
+    by_a = sum_leading(jnp.moveaxis(economise(plan, pulled, True)[:, None] * in_a, 2, 0))
+    pairs = _ORDERS[:, None] + _ORDERS
+    within = (by_a[:, pairs[..., 0]] * others(pairs)).sum(-1)
     same = np.eye(parts, dtype=bool)[:, None, :, None]
     hessian = jnp.where(same, within[:, 1:, None, 1:], across.reshape(parts, 3, parts, 3))
-    hessian = hessian.reshape(outer.shape) - outer
     # From (a, b, rate) for each part to (a, b..., rate...).
     i = np.arange(parts)
     merge = np.eye(2 * parts + 1)[np.column_stack([0 * i, 1 + i, 1 + parts + i]).ravel()]
     return [
+        # The factors were divided by b. The first entry within a part is the total weight.
         value + within[0, 0, 0] * jnp.log(b).sum(),
-        _einsum("p,pq", within[:, 0, 1:].ravel(), merge),
-        _einsum("pu,pq,qv", merge, hessian, merge),
+        einsum("p,pq", within[:, 0, 1:].ravel(), merge),
+        einsum("pu,pq,qv", merge, hessian.reshape(outer.shape) - outer, merge),
     ]
