@@ -133,7 +133,9 @@ def _fill(blocks: np.ndarray, rows: Rows) -> None:
             blocks[: len(column) - whole * count, i, whole] = column[whole * count :]
 
 
-def _call(model: Model, mesh: Any, pooled: bool, blocks: Any, jobs: Sequence[_Jobs]) -> list[Optimum]:
+def _call(
+    model: Model, mesh: Any, pooled: bool, blocks: Any, jobs: Sequence[_Jobs]
+) -> list[Optimum]:
     """Run up to `_JOBS` jobs on each local device. Fields other than `start` broadcast."""
     shapes, counts = _job_shapes(model), np.array([len(own.start) for own in jobs])
     packed = np.zeros((len(jobs), _JOBS, sum(map(math.prod, shapes))))

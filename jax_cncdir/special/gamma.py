@@ -7,7 +7,7 @@ cancelled on paper. Its second derivative also compiles far faster than JAX's `p
 from __future__ import annotations
 
 import math
-from functools import partial, reduce
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -43,24 +43,32 @@ def remainder_jet(order: int, x: Array) -> list[Array]:
             total = total * square + c
         return total * w ** (n + 1)
 
-    steps = [x + j for j in range(1, _SHIFT)]
-    gap = jnp.log1p(_SHIFT / x)
-    jet = [
-        series(0) + (x + 0.5) * gap - _SHIFT - jnp.log(reduce(jnp.multiply, [s * w for s in steps]))
-    ]
+    # The recurrence's factors, scaled to at most 1, with two derivatives of their product. Sums of
+    # their inverses then need one division, and XLA makes a kernel of each.
+    product, slope, bend = (x + 1) * w, jnp.ones_like(w), jnp.zeros_like(w)
+    for j in range(2, _SHIFT):
+        factor = (x + j) * w
+        product, slope, bend = product * factor, slope * factor + product, bend * factor + 2 * slope
+    inverse = 1 / x
+    gap = jnp.log1p(_SHIFT * inverse)
+    jet = [series(0) + (x + 0.5) * gap - _SHIFT - jnp.log(product)]
+    scale = w / product
     if order >= 1:
-        inverses = reduce(jnp.add, [1 / s for s in steps])
-        jet.append(series(1) + gap - 0.5 * (w + 1 / x) - inverses)
+        jet.append(series(1) + gap - 0.5 * (w + inverse) - slope * scale)
     if order >= 2:
-        inverses = reduce(jnp.add, [1 / s**2 for s in steps])
-        jet.append(series(2) + w + 0.5 * w * w + (0.5 - x) / x**2 + inverses)
+        squares = (slope * scale) ** 2 - bend * scale * w
+        jet.append(series(2) + w + 0.5 * w * w + (0.5 * inverse - 1) * inverse + squares)
     return jet
 
 
 def log_gamma_jet(order: int, x: Array) -> list[Array]:
     """The jet of log Gamma(x)."""
-    rest, log_x = remainder_jet(order, x), jnp.log(x)
-    leading = [(x - 0.5) * log_x - x + HALF_LOG_2PI, log_x - 0.5 / x, (x + 0.5) / x**2]
+    rest, log_x, inverse = remainder_jet(order, x), jnp.log(x), 1 / x
+    leading = [
+        (x - 0.5) * log_x - x + HALF_LOG_2PI,
+        log_x - 0.5 * inverse,
+        (1 + 0.5 * inverse) * inverse,
+    ]
     return [r + s for r, s in zip(rest, leading, strict=False)]
 
 

@@ -8,6 +8,7 @@ nu, so it holds for small nu too.
 from __future__ import annotations
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,63 +39,72 @@ def _debye_exponent(
     return jet
 
 
-def _jet(times_b: bool, order: int, b: Array, z: Array) -> list[Array]:
-    plan = plan_for(z.dtype)
+def _is_small(b: Array, z: Array) -> Array:
+    return 0.25 * (b - 1) * (b - 1) + z < plan_for(z.dtype).z_max
+
+
+def _in_domain(b: Array, z: Array, jet: list[Array]) -> list[Array]:
+    return [jnp.where((b > 0) & (z >= 0), x, jnp.nan) for x in jet]
+
+
+class _Series(NamedTuple):
+    excess: Array
+    """The sum less its first term."""
+    jet: list[Array]
+
+
+def _series(times_b: bool, order: int, b: Array, z: Array, reach: Array) -> _Series:
+    excess, *slopes = series_jet(order, b, jnp.where(_is_small(b, z), z, 0), times_b, reach)
+    if times_b and slopes:
+        slopes[0] = slopes[0] + 1
+    return _Series(excess, [excess + (b if times_b else 1), *slopes])
+
+
+def _series_alone(times_b: bool, b: Array, z: Array, series: _Series) -> list[Array]:
+    value = jnp.log(series.jet[0]) if times_b else jnp.log1p(series.excess)
+    return _in_domain(b, z, [value, *log_jet(series.jet, 2)])
+
+
+def _series_or_debye(
+    times_b: bool, order: int, b: Array, z: Array, series: _Series, small: Array
+) -> list[Array]:
     nu = b - 1
+    s = 2 * jnp.sqrt(jnp.where(small, plan_for(z.dtype).z_max, 0.25 * nu * nu + z))
+    t, q = 1 / s, 1 / (s + nu)
+    d = z * (4 * q)  # S - nu
+    # The expansions share their logarithms, which cost as much as the polynomials.
+    v = [jnp.where(small, x, y) for x, y in zip(series.jet, debye_jet(order, nu, t), strict=True)]
+    log_v = jnp.log(v[0] * jnp.where(small, 1, jnp.sqrt(t)))
+    log_m = jnp.log1p(jnp.where(small, series.excess, (d - 4) * (0.5 / (b + 1))))
+    jet = [log_v if times_b else jnp.where(small, log_m, log_v), *log_jet(v, 2)]
+    exponent = _debye_exponent(order, b, t, q, d, log_m)
+    if not times_b:
+        # Entries 0, 1 and 3 of a jet are the derivatives in b alone.
+        for i, term in zip((0, 1, 3)[: order + 1], (jnp.log(b), 1 / b, -1 / b**2), strict=False):
+            exponent[i] = exponent[i] - term
+    return _in_domain(
+        b, z, [x + jnp.where(small, 0, y) for x, y in zip(jet, exponent, strict=True)]
+    )
 
-    def is_small() -> Array:
-        return 0.25 * nu * nu + z < plan.z_max
 
+def _jet(times_b: bool, order: int, b: Array, z: Array) -> list[Array]:
     # One pass finds how long the series must be, and whether Debye's expansion is needed at all.
-    largest = jnp.max(jnp.where(is_small(), z, jnp.inf), initial=0)
-    none_small = ~jnp.any(is_small())
-
-    def summed() -> tuple[Array, list[Array]]:
-        """The series less its first term, and the jet of the whole."""
-        reach = jnp.where(none_small, -1, largest)
-        excess, *slopes = series_jet(order, b, jnp.where(is_small(), z, 0), times_b, reach)
-        if times_b and slopes:
-            slopes[0] = slopes[0] + 1
-        return excess, [excess + (b if times_b else 1), *slopes]
-
-    def in_domain(jet: list[Array]) -> list[Array]:
-        return [jnp.where((b > 0) & (z >= 0), x, jnp.nan) for x in jet]
-
-    def series_alone(excess: Array, series: list[Array]) -> list[Array]:
-        return in_domain(
-            [jnp.log(series[0]) if times_b else jnp.log1p(excess), *log_jet(series, 2)]
-        )
-
-    def both(excess: Array, series: list[Array], small: Array) -> list[Array]:
-        s = 2 * jnp.sqrt(jnp.where(small, plan.z_max, 0.25 * nu * nu + z))
-        t, q = 1 / s, 1 / (s + nu)
-        d = z * (4 * q)  # S - nu
-        # The expansions share their logarithms, which cost as much as the polynomials.
-        v = [jnp.where(small, x, y) for x, y in zip(series, debye_jet(order, nu, t), strict=True)]
-        log_v = jnp.log(v[0] * jnp.where(small, 1, jnp.sqrt(t)))
-        log_m = jnp.log1p(jnp.where(small, excess, (d - 4) * (0.5 / (b + 1))))
-        jet = [log_v if times_b else jnp.where(small, log_m, log_v), *log_jet(v, 2)]
-        exponent = _debye_exponent(order, b, t, q, d, log_m)
-        if not times_b:
-            # Entries 0, 1 and 3 of a jet are the derivatives in b alone.
-            for i, term in zip(
-                (0, 1, 3)[: order + 1], (jnp.log(b), 1 / b, -1 / b**2), strict=False
-            ):
-                exponent[i] = exponent[i] - term
-        return in_domain([x + jnp.where(small, 0, y) for x, y in zip(jet, exponent, strict=True)])
-
+    largest = jnp.max(jnp.where(_is_small(b, z), z, jnp.inf), initial=0)
+    none_small, all_small = ~jnp.any(_is_small(b, z)), jnp.isfinite(largest)
+    summed = partial(_series, times_b, order, b, z, jnp.where(none_small, -1, largest))
+    alone, both = (
+        partial(_series_alone, times_b, b, z),
+        partial(_series_or_debye, times_b, order, b, z),
+    )
     if order > 0 or z.size < MANY_POINTS:
-        sums = summed()
-        return lax.cond(
-            jnp.isfinite(largest), lambda: series_alone(*sums), lambda: both(*sums, is_small())
-        )
+        return lax.cond(all_small, alone, lambda series: both(series, _is_small(b, z)), summed())
     # The values alone, at many points, take a single kernel, so each case gets its own.
     cases = [
-        lambda: both(*summed(), is_small()),
-        lambda: series_alone(*summed()),
-        lambda: both(z, [z], jnp.zeros((), bool)),
+        lambda: both(summed(), _is_small(b, z)),
+        lambda: alone(summed()),
+        lambda: both(_Series(z, [z]), jnp.zeros((), bool)),
     ]
-    return lax.switch(jnp.where(none_small, 2, jnp.isfinite(largest).astype(int)), cases)
+    return lax.switch(jnp.where(none_small, 2, all_small.astype(int)), cases)
 
 
 @partial(jax.jit, static_argnums=(0, 1))

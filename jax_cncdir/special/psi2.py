@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from .arrays import Fold, Numeric, as_floats, einsum, in_blocks, parts_first, sum_leading
 from .psi2_integral import integral_jet
-from .psi2_plans import LONG, MEDIUM, SHORT, Demand, demand_of, first_accurate
+from .psi2_plans import LONG, MEDIUM, SHORT, first_accurate, row_demands
 from .psi2_series import series_jet
 from .psi2_summed import summed_series_jet
 
@@ -31,9 +31,11 @@ def _shared(order: int, a: Array, b: Array, z: Array) -> list[Array]:
     """The jet for rows z, of shape (parts, rows), that share their a and b."""
     # On few rows the fixed costs dominate, so a plan that reaches further comes almost free.
     plans = (MEDIUM if z.shape[1] <= _FEW_ROWS and z.size <= _FEW_ELEMENTS else SHORT, LONG)
-    demand = demand_of(*lax.stop_gradient((a, b, z)))
+    demand = row_demands(*lax.stop_gradient((a, b, z))).over_rows()
     index = first_accurate(plans, *lax.stop_gradient((a, b)), demand)
-    methods: list[Callable[..., list[Array]]] = [partial(series_jet, order, p, demand) for p in plans]
+    methods: list[Callable[..., list[Array]]] = [
+        partial(series_jet, order, p, demand) for p in plans
+    ]
     methods.append(lambda a, b, z: _by_integral(order, a[None], b, z))
     # Invalid arguments go to the integral, which returns NaN for just the rows they are in.
     return lax.switch(jnp.where(jnp.all(z >= 0), index, len(plans)), methods, a, b, z)
@@ -63,10 +65,10 @@ def summed_jet(a: Array, b: Array, rate: Array, fold: Fold) -> list[Array]:
 
         return fold(block, jnp.add)
 
-    def asked(x: Array, _: Array) -> tuple[Array, Demand]:
-        return jnp.max(x, axis=1, keepdims=True), demand_of(a, b, rate * x)
-
-    widest, demand = fold(asked, jnp.maximum)
+    in_x = fold(
+        lambda x, _: row_demands(a, b, rate * x)._replace(largest=x), jnp.maximum
+    ).over_rows()
+    widest, demand = in_x.largest, in_x._replace(largest=rate * in_x.largest)
     plans = SHORT, MEDIUM, LONG
     by_series = [partial(summed_series_jet, p, demand, a, b, rate, widest, fold) for p in plans]
     return lax.switch(first_accurate(plans, a, b, demand), [*by_series, by_integral])

@@ -4,7 +4,8 @@
 
 In u = sqrt(t) the integrand is close to a Gaussian. A peak clear of zero gets a Gauss-Hermite
 rule, and one far from zero a shorter such rule. Any other gets a trapezoid rule whose nodes crowd
-double-exponentially toward zero. One more node at t = 0 takes the mass of Gamma(a) that the others miss, which is most of it for small a.
+double-exponentially toward zero. One more node at t = 0 takes the mass of Gamma(a) that the
+others miss, which is most of it for small a.
 """
 
 from __future__ import annotations
@@ -60,7 +61,8 @@ def _find_peak(a: Array, b: Array, z: Array) -> _Peak:
     mode, _, width, _ = lax.while_loop(unfinished, newton, (start, start, 0 * start, 0))
     # The leading terms misplace the mode by up to one for each part.
     far = (mode > 14 * width) & (width > 2 * len(z))
-    clear = (mode > 4.6 * width) & (width > len(z))
+    # A peak wider than this is too skewed. That needs an a below the sum of b.
+    clear = (mode > 4.6 * width) & (width > len(z)) & (width * width < 2.02 * mode)
     return _Peak(mode, width, jnp.where(far, 1, jnp.where(clear, 2, _GROUPS)))
 
 
@@ -125,9 +127,7 @@ def integral_jet(order: int, a: Array, b: Array, z: Array) -> list[Array]:
 
     top = jnp.broadcast_to(lax.stop_gradient(log_origin), peak.mode.shape)
     start = top, jnp.zeros((order + 1, *top.shape), top.dtype), zero_sums(order, len(z), top)
-    (top, weights, sums), _ = lax.scan(
-        step, start, jnp.arange(_GROUPS, dtype=jnp.int32)
-    )
+    (top, weights, sums), _ = lax.scan(step, start, jnp.arange(_GROUPS, dtype=jnp.int32))
     missed = column(np.arange(order + 1) == 0, top) - weights
     value, *slopes = finish(sums, missed, jnp.exp(log_origin - top), b)
     # Past this bound, neighbouring nodes would round to the same number.

@@ -16,7 +16,8 @@ class Plan(NamedTuple):
     """Sizes of the rule and of the polynomials, and how far they reach.
 
     The error stays below 1e-11 while a `Demand` is within `total` and `forced`, and no series has a
-    mean index above `each` at t = a + 14. The limits come from a search against far longer rules.
+    mean index above `each` at t = a + `each_at`. The limits come from a search against
+    the defining series in extended precision.
     """
 
     nodes: int
@@ -26,14 +27,15 @@ class Plan(NamedTuple):
     total: float
     forced: float
     each: float
+    each_at: float
     any_a: bool = True
     """False if the limits hold only for NcDir's a, which is the sum of b."""
 
 
-SHORT = Plan(9, 18, 40, 18.0, 3.0, 5.8)
-MEDIUM = Plan(12, 24, 40, 25.0, 3.6, 8.0)
+SHORT = Plan(9, 18, 40, 18.0, 3.0, 5.8, 14)
+MEDIUM = Plan(12, 24, 40, 25.0, 3.6, 8.0, 14)
 # Economising would cancel here: these series grow by many orders of magnitude over their range.
-LONG = Plan(24, 72, 72, 56.0, 9.0, 19.0, any_a=False)
+LONG = Plan(24, 88, 88, 56.0, 9.0, 40.0, 70, any_a=False)
 
 _HORIZON = 45
 
@@ -48,6 +50,10 @@ class Demand(NamedTuple):
     forced: Array
     """About how many of a row's series already grow like t at t = 5, which no tilt offsets."""
 
+    def over_rows(self) -> Demand:
+        """The demand of all the rows of `row_demands`."""
+        return Demand(self.largest.max(axis=1, keepdims=True), self.total.max(), self.forced.max())
+
     def tilt(self, a: Array) -> Array:
         """The tilt of `radau_rule` that suits these rows."""
         return 0.6 * self.total / (a + _HORIZON)
@@ -58,23 +64,20 @@ def _mean_index(b: Array, y: Array) -> Array:
     return y / (0.5 * (b - 1) + jnp.sqrt(0.25 * (b + 1) ** 2 + y))
 
 
-def demand_of(a: Array, b: Array, z: Array) -> Demand:
-    """The demand of rows z, of shape (parts, rows)."""
-    return Demand(
-        jnp.max(z, axis=1, keepdims=True),
-        jnp.max(sum_leading(_mean_index(b, z * (a + _HORIZON)))),
-        jnp.max(sum_leading(z / (0.2 * b + z))),
-    )
+def row_demands(a: Array, b: Array, z: Array) -> Demand:
+    """The demand of each row of z, of shape (parts, rows), on a last axis."""
+    total = sum_leading(_mean_index(b, z * (a + _HORIZON)))
+    return Demand(z, total, sum_leading(z / (0.2 * b + z)))
 
 
 def first_accurate(plans: Sequence[Plan], a: Array, b: Array, demand: Demand) -> Array:
     """The index of the first plan that meets the demand, or the number of plans if none does."""
-    nodes, _, _, total, forced, each, any_a = np.array(plans, b.dtype).T
+    nodes, _, _, total, forced, each, each_at, any_a = np.array(plans, b.dtype).T
     good = (demand.total <= total) & (demand.forced <= forced) & (a > 0) & jnp.all(b > 0)
-    good &= jnp.max(jnp.sqrt(0.25 * b * b + demand.largest * (a + 14)) - 0.5 * b) <= each
+    good &= jnp.all(demand.largest * (a + each_at) <= each * (each + b), axis=0)
     good &= (any_a > 0) | (abs(a - b.sum()) <= 1e-3 * a)
-    # The product of the factors is not taken in logarithms, so it must stay in range.
+    # The product of the factors is not taken in logarithms, so it must stay well in range.
     y = demand.largest * (a + 4 * nodes + 7 * jnp.sqrt(a)) * (1 + demand.tilt(a))
     log_bound = jnp.sum(jnp.log1p(y / b) + jnp.minimum(2 * jnp.sqrt(y), y / (b + 1)), axis=0)
-    good &= log_bound < 0.8 * np.log(jnp.finfo(b.dtype).max).item()
+    good &= log_bound < (560 if b.dtype == np.float64 else 53)
     return jnp.min(jnp.where(good, np.arange(len(plans), dtype=np.int32), len(plans)))

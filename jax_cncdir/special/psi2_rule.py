@@ -58,14 +58,17 @@ def radau_rule(order: int, a: Array, nodes: int, tilt: Array) -> Rule:
     f1, f2 = f1 * s1, f2 * s1**2 + f1 * s2
     x, x1, x2 = f[0], f1[0], f2[0]
     u = [r + r * s * x, 1 + s * (0.5 * x + r * x1), s * (x1 - 0.25 * s * s * x + r * x2)]
+    inverse, over_a = 1 / u[0], 1 / a
     elsewhere = [
-        f[1] + jnp.log(a / u[0]) - tilt * u[0],
-        f1[1] + 1 / a - u[1] / u[0] - tilt * u[1],
-        f2[1] - 1 / a**2 - u[2] / u[0] + (u[1] / u[0]) ** 2 - tilt * u[2],
+        f[1] + jnp.log(a * inverse) - tilt * u[0],
+        f1[1] + over_a - u[1] * inverse - tilt * u[1],
+        f2[1] - over_a**2 - u[2] * inverse + (u[1] * inverse) ** 2 - tilt * u[2],
     ]
+    # The weight at zero is the product of these ratios.
     k = jnp.arange(1, nodes + 1, dtype=a.dtype)
-    at_zero = [-jnp.log1p(a / k).sum(), -(1 / (a + k)).sum(), (1 / (a + k) ** 2).sum()]
-    stretch = [a * jnp.log1p(tilt), jnp.log1p(tilt), 0]
+    over = 1 / (a + k)
+    at_zero = jnp.stack([jnp.log(k * over), -over, over * over]).sum(axis=1)
+    stretch = [a * jnp.log1p(tilt), jnp.log1p(tilt), 0 * tilt]
     first = np.arange(nodes + 1)[:, None] == 0
     return Rule(
         [jnp.where(first, 0, u[n] + tilt * u[n]) for n in range(order + 1)],

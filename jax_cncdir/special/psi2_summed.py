@@ -39,7 +39,7 @@ def _in_a(plan: Plan, rule: Rule, parts: int) -> Array:
 
 
 def _row_sums(plan: Plan, table: Array, x: Array, weights: Array) -> list[Array]:
-    """The value, its derivative in the value's table, and Gram matrices over nodes and rows."""
+    """The rows' values, their sum's derivative in the table, and two Gram matrices."""
     parts, basis = len(x), basis_at(plan, x)
     jet = einsum("imj,ijr->imr", table, basis).reshape(parts, 4, plan.nodes + 1, -1)
     inverse = 1 / jet[:, 0]
@@ -50,7 +50,7 @@ def _row_sums(plan: Plan, table: Array, x: Array, weights: Array) -> list[Array]
     scores = total_over_nodes(root, slopes.reshape(3 * parts, len(mass), -1))
     slopes = slopes.reshape(3 * parts, -1)
     return [
-        einsum("r,r", weights, jnp.log(total)),
+        weights * jnp.log(total),
         einsum("imr,ijr->imj", root * root * weights * inverse, basis),
         einsum("pr,qr->pq", slopes, slopes),
         einsum("pr,qr->pq", scores, scores),
@@ -86,7 +86,7 @@ def summed_series_jet(
     merge = np.eye(2 * parts + 1)[np.column_stack([0 * i, 1 + i, 1 + parts + i]).ravel()]
     return [
         # The factors were divided by b. The first entry within a part is the total weight.
-        value + within[0, 0, 0] * jnp.log(b).sum(),
+        value.sum() + within[0, 0, 0] * jnp.log(b).sum(),
         einsum("p,pq", within[:, 0, 1:].ravel(), merge),
         einsum("pu,pq,qv", merge, hessian.reshape(outer.shape) - outer, merge),
     ]

@@ -61,7 +61,11 @@ def node_sums(
             for x in (gradients, own, mass[None])
         )
         outer = reduce(jnp.add, [p[0, m] * g[:, m] * g[:, None, m] for m in range(stride)])
-        return [totals[0] + total_over_nodes(p[0], g), totals[1] + outer, totals[2] + total_over_nodes(p[0], extra)]
+        return [
+            totals[0] + total_over_nodes(p[0], g),
+            totals[1] + outer,
+            totals[2] + total_over_nodes(p[0], extra),
+        ]
 
     stride = next(n for n in (4, 3, 2, 1) if len(mass) % n == 0)
     return sums + lax.fori_loop(0, len(mass) // stride, add, zero_sums(order, len(z), mass[0])[1:])

@@ -5,19 +5,22 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jax_cncdir.special import log_humbert_psi2, log_hyp1f1
-from jax_cncdir.special.psi2_series import converges
+from jax_cncdir.special.psi2_plans import LONG, MEDIUM, SHORT, first_accurate, row_demands
 
 from .. import reference
 from ..reference import error
 
-# (a, b1, b2, z1, z2): zero, the series, the trapezoid rule with one mode and two, and Hermite's.
+# (a, b1, b2, z1, z2): zero, the short series, the long one, the trapezoid rule with one mode
+# and two, and Hermite's two rules.
 POINTS = np.array(
     [
         (1.5, 0.5, 1, 0, 0),
         (3, 1, 2, 1.2, 0),
         (0.02, 0.01, 0.01, 0.3, 0.01),
         (2, 1, 1, 9, 4),
+        (2.5, 1, 1, 9, 4),
         (0.01, 30, 0.5, 45, 0),
+        (3, 1, 2, 42, 1),
         (400, 150, 250, 30, 20),
     ]
 )
@@ -61,6 +64,14 @@ def test_one_argument_is_kummers_function_over_its_whole_range():
     assert error(log_humbert_psi2(a, b[:, None], z[:, None]), log_hyp1f1(a, b, z)) < 1e-11
 
 
+@pytest.mark.parametrize("z", [1e-7, 1e-5, 5e-4])
+def test_many_tiny_shapes_need_a_long_rule_at_small_arguments(z):
+    # Each series then has an index of at least one, so the integrand grows like t**50.
+    b = np.full(50, 1e-3)
+    true = reference.log_psi2(b.sum(), b, np.full(50, z), terms=90)
+    assert error(log_humbert_psi2(b.sum(), b, np.full(50, z)), float(true)) < 1e-11
+
+
 def test_fifty_arguments():
     rng = np.random.default_rng(3)
     b = 10 ** rng.uniform(-1.7, 1, 50)
@@ -78,23 +89,18 @@ def test_fifty_arguments():
 @pytest.mark.parametrize("rows", [8, 2500])
 def test_the_series_agrees_with_the_integral_up_to_its_switch(rows):
     rng = np.random.default_rng(4)
-    accepts = jax.jit(converges)
-    for _ in range(12):
+    plans = (MEDIUM if rows == 8 else SHORT, LONG)
+    method = jax.jit(lambda a, b, z: first_accurate(plans, a, b, row_demands(a, b, z).over_rows()))
+    for last in [0, 1] * 12:
         b = 10 ** rng.uniform(-2, 2, 3)
-        a, z = (
-            b.sum() * rng.choice([1, 1, 0.1, 4]),
-            60 * rng.dirichlet([0.5] * 3, rows) * rng.random(3),
-        )
-        while not accepts(a, b[:, None], z.T):
+        a = b.sum() * (1 if last else rng.choice([1, 1, 0.1, 4]))
+        z = 400 * rng.dirichlet([0.5] * 3, rows) * rng.random(3)
+        while method(a, b[:, None], z.T) > last:
             z = 0.97 * z
-        by_integral = log_humbert_psi2(np.full(8, a), b, z[np.argsort(-np.sqrt(z).sum(1))[:8]])
-        assert (
-            error(
-                np.asarray(log_humbert_psi2(a, b, z))[np.argsort(-np.sqrt(z).sum(1))[:8]],
-                by_integral,
-            )
-            < 1e-11
-        )
+        assert method(a, b[:, None], z.T) == last
+        hardest = np.argsort(-np.sqrt(z).sum(1))[:8]
+        by_integral = log_humbert_psi2(np.full(8, a), b, z[hardest])
+        assert error(np.asarray(log_humbert_psi2(a, b, z))[hardest], by_integral) < 1e-11
 
 
 def test_invalid_rows_alone_are_nan():
