@@ -212,7 +212,7 @@ def fits() -> Iterator[Row]:
         jax.clear_caches()
         first = seconds(ours)
         np.testing.assert_allclose(theirs(), ours().log_likelihood, atol=1e-3)
-        own, other = medians(ours, theirs, repeats=21 if family is cd.CNcDir else 3)
+        own, other = medians(ours, theirs, repeats=21 if family is cd.CNcDir else 7)
         yield row(
             f"`fit` of {family.__name__} on longleaf, with standard errors",
             against,

@@ -11,7 +11,7 @@ _SHARE_ON_GRID = 0.15
 
 def sample_rows(x: np.ndarray, most: int = _SAMPLE) -> np.ndarray:
     """Up to `most` rows, evenly spread."""
-    return x[np.linspace(0, len(x) - 1, min(len(x), most)).astype(int)]
+    return x if len(x) <= most else x[np.linspace(0, len(x) - 1, most).astype(int)]
 
 
 def _shares_on_grid(x: np.ndarray, steps: list[float]) -> np.ndarray:

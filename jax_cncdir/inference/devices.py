@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from .compiling import program
 AXIS = "devices"
 
 
+@cache
 def mesh(distributed: bool = False, most: int | None = None) -> Mesh:
     """Up to `most` devices of this process, or those of all processes."""
     return Mesh(np.array((jax.devices() if distributed else jax.local_devices())[:most]), (AXIS,))

@@ -85,6 +85,7 @@ class Model:
         return result
 
     @property
+    @cache  # noqa: B019
     def size(self) -> int:
         return self.parameters[-1].span.stop
 
@@ -128,10 +129,10 @@ class Model:
 
     def flatten(self, values: Sequence[Numeric], lead: tuple[int, ...] = ()) -> np.ndarray:
         """One flat vector, after `lead` axes, from a value for each parameter."""
-        pairs = zip(self.parameters, values, strict=True)
-        return np.concatenate(
-            [np.broadcast_to(v, lead + p.shape).reshape(*lead, -1) for p, v in pairs], -1
-        )
+        flat = np.empty((*lead, self.size), np.result_type(*map(np.asarray, values)))
+        for piece, value in zip(self.split(flat).values(), values, strict=True):
+            piece[...] = value
+        return flat
 
     def split(self, theta: Numeric) -> dict[str, Any]:
         """The inverse of `flatten`, by name."""

@@ -49,8 +49,9 @@ def _propose(
         values, vectors = jnp.linalg.eigh(
             jnp.where(moving & moving[:, None], h, 0), symmetrize_input=False
         )
-        # Absolute eigenvalues turn a saddle's attraction into repulsion.
-        along = jnp.where(moving, g - h @ pinned, 0) @ vectors / (abs(values) + damping)
+        # Where the objective curves upward, its model has no top, so the step goes further uphill.
+        curvature = jnp.where(values < 0, -0.3 * values, values)
+        along = jnp.where(moving, g - h @ pinned, 0) @ vectors / (curvature + damping)
         step = jnp.where(moving, vectors @ along, pinned)
         # Only the first to reach its bound is pinned: the others may then turn back.
         reach = jnp.where(moving & (step < room), room / step, jnp.inf)
@@ -114,7 +115,7 @@ def maximise(
 
     zero = jnp.zeros(())
     blank = Point(start, zero, 0 * start, jnp.zeros(start.shape * 2), zero)
-    state = (0, blank, start, zero, zero + 0.3, 0)
+    state = (0, blank, start, zero, zero + 1, 0)
     steps, point, *_, calm = lax.while_loop(
         lambda s: (s[0] < MOST_STEPS) & (s[5] < _DONE), step, state
     )
