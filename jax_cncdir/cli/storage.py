@@ -11,6 +11,8 @@ from pathlib import Path
 
 import jax
 
+from ..inference import traces
+
 
 def require_writable(folder: Path) -> None:
     """Make the folder, and raise now, before any long work, if it cannot be written."""
@@ -41,13 +43,14 @@ def _user_cache() -> Path:
 
 
 def use_compilation_cache() -> None:
-    """Keep compiled programs between runs, unless there is nowhere to keep them."""
+    """Keep traced and compiled programs between runs, unless there is nowhere to keep them."""
     try:
         folder = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or _user_cache() / "jax_cncdir")
         require_writable(folder)
     except (OSError, RuntimeError):  # no home folder is a RuntimeError
         jax.config.update("jax_enable_compilation_cache", False)
         return
+    traces.keep_in(folder)
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     # A full disk or a damaged entry only costs a compilation.

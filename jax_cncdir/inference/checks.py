@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy import interpolate, special
+from scipy import special
 
 from .bootstrap import as_key, simulate, tail_probability, unweighted, usable
 from .model import Family
@@ -62,6 +62,8 @@ def quantile_residuals(fit: Fit, *, key: Any = None) -> np.ndarray:
 
 
 def _interpolated_levels(problem: Problem, theta: np.ndarray, x: np.ndarray) -> np.ndarray:
+    from scipy import interpolate  # slow to import
+
     ordered = np.sort(x, axis=0)
     # Chebyshev spacing puts the most knots in the tails, where the statistic looks hardest.
     ranks = np.rint((len(x) - 1) * np.sin(np.linspace(0, np.pi / 2, _KNOTS)) ** 2).astype(int)

@@ -8,6 +8,8 @@ from typing import Any
 
 import jax
 
+from . import traces
+
 
 @cache
 def _options() -> dict[str, Any]:
@@ -20,6 +22,14 @@ def _options() -> dict[str, Any]:
     return options
 
 
-def program(f: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.jit(f)`, for calls from outside any transformation. It starts JAX's backend."""
-    return jax.jit(f, compiler_options=_options())
+def program(
+    f: Callable[..., Any], name: str | None = None, brief: bool = False
+) -> Callable[..., Any]:
+    """`jax.jit(f)`, for calls from outside any transformation. It starts JAX's backend.
+
+    Args:
+        name: all that f depends on besides its arguments and the package, to keep its trace by.
+        brief: it runs so briefly that optimising it would take longer.
+    """
+    options = _options() | ({"xla_backend_optimization_level": 0} if brief else {})
+    return jax.jit(f if name is None else traces.kept(f, name), compiler_options=options)

@@ -22,14 +22,17 @@ def mesh(distributed: bool = False, most: int | None = None) -> Mesh:
     return Mesh(np.array((jax.devices() if distributed else jax.local_devices())[:most]), (AXIS,))
 
 
-def on_each(f: Callable[..., Any], mesh: Mesh) -> Callable[..., Any]:
-    """Compile f to run on each device, whose arguments and results are on a leading axis."""
+def on_each(f: Callable[..., Any], mesh: Mesh, name: str | None = None) -> Callable[..., Any]:
+    """Compile f to run on each device, whose arguments and results are on a leading axis.
+
+    `name` is as in `program`.
+    """
 
     def local(*args: Any) -> Any:
         return jax.tree.map(lambda x: x[None], f(*jax.tree.map(lambda x: x[0], args)))
 
     if mesh.size == 1:
-        return program(local)
+        return program(local, name)
     spec = PartitionSpec(AXIS)
     return program(jax.shard_map(local, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False))
 

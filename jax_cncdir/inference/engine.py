@@ -118,7 +118,7 @@ def _run_jobs(model: Model, pooled: bool, blocks: Array, packed: Array, count: A
 
 @cache
 def _program(model: Model, mesh: Any, pooled: bool) -> Callable[..., Array]:
-    return devices.on_each(partial(_run_jobs, model, pooled), mesh)
+    return devices.on_each(partial(_run_jobs, model, pooled), mesh, f"fit {model}")
 
 
 def _fill(blocks: np.ndarray, rows: Rows) -> None:

@@ -82,17 +82,18 @@ def subject(
 
 
 @cache
-def _log_densities(family: Family) -> Callable[..., jax.Array]:
+def _log_densities(family: Family, one_law: bool) -> Callable[..., jax.Array]:
     def each(parameters: list[jax.Array], points: jax.Array) -> jax.Array:
         return jax.lax.map(lambda own: family._of(*own)._log_interior(points), parameters)
 
-    return program(each)
+    return program(each, f"density {family}", brief=one_law)
 
 
 def density(family: Any, parameters: list[Any], points: np.ndarray) -> np.ndarray:
     """The density at interior points of shape (points, parts), averaged over the draws."""
     with jax.enable_x64(True):
-        return np.exp(np.asarray(_log_densities(family)(parameters, points.T))).mean(axis=0)
+        logs = _log_densities(family, len(parameters[0]) == 1)(parameters, points.T)
+        return np.exp(np.asarray(logs)).mean(axis=0)
 
 
 def panels(

@@ -9,6 +9,7 @@ import pytest
 import jax_cncdir as cd
 from jax_cncdir.cli import config, report, storage
 from jax_cncdir.cli.main import main
+from jax_cncdir.inference import traces
 
 from ..inference import paper
 from ..reference import run_python
@@ -31,6 +32,7 @@ def folder(tmp_path, monkeypatch):
     before = jax.config.jax_persistent_cache_min_compile_time_secs
     yield tmp_path
     jax.config.update("jax_persistent_cache_min_compile_time_secs", before)
+    traces.keep_in(None)
 
 
 def run(folder, text):
@@ -165,9 +167,10 @@ def test_the_compilation_cache_is_used_or_done_without(folder):
     # No folder can be made inside a file.
     outputs = [
         run_python(code, *arguments, env=environment | {"XDG_CACHE_HOME": str(folder / home)})
-        for home in ("cache", "skye.csv")
+        for home in ("cache", "cache", "skye.csv")
     ]
-    assert outputs[0] == outputs[1]
-    assert any((folder / "cache/jax_cncdir").iterdir())
+    assert outputs[0] == outputs[1] == outputs[2]
+    for kind in ("trace-*", "jit_call-*"):
+        assert any((folder / "cache/jax_cncdir").glob(kind))
     with pytest.raises(OSError, match=r"skye\.csv"):
         storage.require_writable(folder / "skye.csv/out")
