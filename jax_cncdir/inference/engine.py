@@ -109,7 +109,10 @@ def _run_jobs(model: Model, pooled: bool, blocks: Array, packed: Array, count: A
         best = jnp.argmax(jnp.where((firsts == job.first) & ~jnp.isnan(values), values, -jnp.inf))
         known = Point(*_unpack(results[best], shapes)[:-1])
         known = known._replace(value=jnp.where(firsts[best] == job.first, known.value, jnp.nan))
-        point, steps = maximise(evaluate, job.start, job.free > 0, *bounds, known)
+        # A regression's maxima can lie on plateaus, which a passing search may yet leave uphill.
+        point, steps = maximise(
+            evaluate, job.start, job.free > 0, *bounds, None if model.columns else known
+        )
         row = jnp.concatenate([jnp.ravel(x) for x in (*point, steps)], dtype=results.dtype)
         return lax.dynamic_update_index_in_dim(results, row, j, 0)
 
