@@ -153,9 +153,9 @@ def likelihoods() -> Iterator[Row]:
         "with gradient, lambda = 10,000", "NumPyro's Dirichlet", case(cd.CNcDir, 1e4), floor[1], 6
     )
     yield versus("NcDir with gradient, lambda = 3.2", "CNcDir, lambda = 45", ncdir, cncdir, 4)
-    yield versus(
-        "NcDir with gradient, lambda = 30", "CNcDir, lambda = 45", case(cd.NcDir, 30), cncdir
-    )
+    for rate in (30, 100):
+        work = f"NcDir with gradient, lambda = {rate}"
+        yield versus(work, "CNcDir, lambda = 45", case(cd.NcDir, rate), cncdir)
     yield versus(
         "NcDir with gradient, lambda = 1,000",
         "CNcDir, lambda = 45",
