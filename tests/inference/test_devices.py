@@ -45,7 +45,7 @@ from jax_cncdir.inference import devices
 from tests.inference.test_devices import everything
 
 sizes, compile_for = [], devices.on_each
-devices.on_each = lambda f, mesh: sizes.append(mesh.size) or compile_for(f, mesh)
+devices.on_each = lambda f, mesh, *name: sizes.append(mesh.size) or compile_for(f, mesh, *name)
 print(json.dumps([everything(), sizes]))
 """
     (fit, many, post), sizes = json.loads(
