@@ -18,6 +18,7 @@ from .arrays import Numeric, as_floats, in_blocks, same_rank, sum_leading
 from .gamma import log_gamma, remainder_jet
 from .hyp0f1_tables import MANY_POINTS, debye_jet, plan_for, series_jet
 from .jets import from_jet, log_jet
+from .logs import vector_log
 
 # Each element of b has its own tables, of up to 4 kB.
 _MOST_TABLES = 2048
@@ -41,6 +42,10 @@ def _debye_exponent(
 
 def _is_small(b: Array, z: Array) -> Array:
     return 0.25 * (b - 1) * (b - 1) + z < plan_for(z.dtype).z_max
+
+
+def _many_values(order: int, z: Array) -> bool:
+    return order == 0 and z.size >= MANY_POINTS
 
 
 def _in_domain(b: Array, z: Array, jet: list[Array]) -> list[Array]:
@@ -74,8 +79,12 @@ def _series_or_debye(
     d = z * (4 * q)  # S - nu
     # The expansions share their logarithms, which cost as much as the polynomials.
     v = [jnp.where(small, x, y) for x, y in zip(series.jet, debye_jet(order, nu, t), strict=True)]
-    log_v = jnp.log(v[0] * jnp.where(small, 1, jnp.sqrt(t)))
-    log_m = jnp.log1p(jnp.where(small, series.excess, (d - 4) * (0.5 / (b + 1))))
+    scaled = v[0] * jnp.where(small, 1, jnp.sqrt(t))
+    m = jnp.where(small, series.excess, (d - 4) * (0.5 / (b + 1)))
+    if _many_values(order, z):
+        log_v, log_m = vector_log(scaled), vector_log(1 + m, m)
+    else:
+        log_v, log_m = jnp.log(scaled), jnp.log1p(m)
     jet = [log_v if times_b else jnp.where(small, log_m, log_v), *log_jet(v, 2)]
     exponent = _debye_exponent(order, b, t, q, d, log_m)
     if not times_b:
@@ -96,7 +105,7 @@ def _jet(times_b: bool, order: int, b: Array, z: Array) -> list[Array]:
         partial(_series_alone, times_b, b, z),
         partial(_series_or_debye, times_b, order, b, z),
     )
-    if order > 0 or z.size < MANY_POINTS:
+    if not _many_values(order, z):
         return lax.cond(all_small, alone, lambda series: both(series, _is_small(b, z)), summed())
     # The values alone, at many points, take a single kernel, so each case gets its own.
     cases = [

@@ -117,3 +117,11 @@ def test_bessel_derivatives():
             < 1e-9
         )
     assert hessian(np.zeros(2))[1, 1] == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("b", [1e-30, 0.3, 1.7, 25, 3350, 1e12])
+def test_many_points_at_once_give_the_same_values(b):
+    large = 10 ** np.linspace(2.2, 300, 40)
+    for z in (large, np.r_[0, 1e-200, 10 ** np.linspace(-9, 9, 35), -1, np.inf, np.nan]):
+        many = np.asarray(log_hyp0f1(b, np.tile(z, 1000)))[:40]
+        np.testing.assert_allclose(many, log_hyp0f1(b, z), rtol=1e-13, atol=1e-14)
