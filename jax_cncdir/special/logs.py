@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +11,15 @@ from jax import Array, lax
 
 _FRACTION_BITS = 52
 _ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
-# The first term left out of 2 atanh(s), at |s| < 0.172, is below 1e-17 of the sum.
-_TERMS = 11
+
+
+@cache
+def _remainder() -> list[float]:
+    """22 coefficients of (log1p(f) - f) / f**2: its power series, economised on the range of f."""
+    k, span = np.arange(50), np.sqrt([0.5, 2]) - 1
+    series = np.polynomial.Polynomial((-1.0) ** (k + 1) / (k + 2))
+    short = series.convert(span, np.polynomial.Chebyshev).truncate(22)
+    return np.real(short.convert(kind=np.polynomial.Polynomial).coef).tolist()
 
 
 def vector_log(x: Array, less_one: Array | None = None) -> Array:
@@ -27,10 +35,9 @@ def vector_log(x: Array, less_one: Array | None = None) -> Array:
     f = lax.bitcast_convert_type(bits - (exponent << _FRACTION_BITS), x.dtype) - 1
     if less_one is not None:
         f = jnp.where(exponent == 0, less_one, f)
-    s = f / (2 + f)
-    square, tail = s * s, jnp.zeros_like(s)
-    for k in range(_TERMS - 1, 0, -1):
-        tail = (tail + 2 / (2 * k + 1)) * square
-    # 2 s = f - s f keeps the rounding of s out of the leading term.
-    log = exponent.astype(jnp.int32) * math.log(2) + (f - s * (f - tail))
+    # The shorter series of atanh needs a division, at which XLA would split the caller's kernel.
+    square, even, odd = f * f, jnp.zeros_like(f), jnp.zeros_like(f)
+    for low, high in zip(_remainder()[-2::-2], _remainder()[::-2], strict=True):
+        even, odd = even * square + low, odd * square + high
+    log = exponent.astype(jnp.int32) * math.log(2) + (f + square * (even + f * odd))
     return jnp.where((x >= np.finfo(np.float64).tiny) & (x < np.inf), log, jnp.nan)
