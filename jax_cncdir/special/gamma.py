@@ -44,7 +44,7 @@ def remainder_jet(order: int, x: Array) -> list[Array]:
         return total * w ** (n + 1)
 
     # The recurrence's factors, scaled to at most 1, with two derivatives of their product. Sums of
-    # their inverses then need one division, and XLA makes a kernel of each.
+    # their inverses then share one division; XLA would make a kernel of each division.
     product, slope, bend = (x + 1) * w, jnp.ones_like(w), jnp.zeros_like(w)
     for j in range(2, _SHIFT):
         factor = (x + j) * w
