@@ -13,11 +13,14 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config) -> None:  # noqa: ANN001
-    """Share compiled programs among the workers and subprocesses of one run, and no further."""
+    """Share compiled programs among the workers and subprocesses of one run.
+
+    They are kept for later runs only in a JAX_COMPILATION_CACHE_DIR that is already set.
+    """
     import shutil
     import tempfile
 
-    if not hasattr(config, "workerinput"):
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jax_cncdir-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
