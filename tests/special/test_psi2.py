@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jax_cncdir.special import log_humbert_psi2, log_hyp1f1
-from jax_cncdir.special.psi2_plans import LONG, MEDIUM, SHORT, first_accurate, row_demands
+from jax_cncdir.special.psi2.plans import LONG, MEDIUM, SHORT, first_accurate, row_demands
 
 from .. import reference
 from ..reference import error

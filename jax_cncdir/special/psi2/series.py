@@ -14,12 +14,12 @@ import numpy as np
 from jax import Array, lax
 from scipy import linalg, special
 
-from .arrays import einsum, in_blocks, powers
-from .hyp0f1_tables import series_table
-from .jets import log_jet
-from .psi2_plans import Demand, Plan
-from .psi2_rule import radau_rule
-from .psi2_sums import Rule, finish, node_sums, weight_sums
+from ..arrays import einsum, in_blocks, powers
+from ..hyp0f1_tables import series_table
+from ..jets import log_jet
+from .plans import Demand, Plan
+from .rule import radau_rule
+from .sums import Rule, finish, node_sums, weight_sums
 
 # Rows times parts times terms in one block, which keeps its nodes in the processor's cache.
 _BLOCK_ELEMENTS = 110_000

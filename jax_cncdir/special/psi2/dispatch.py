@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .arrays import Fold, Numeric, as_floats, einsum, in_blocks, parts_first, sum_leading
-from .psi2_integral import integral_jet
-from .psi2_plans import LONG, MEDIUM, SHORT, first_accurate, row_demands
-from .psi2_series import series_jet
-from .psi2_summed import summed_series_jet
+from ..arrays import Fold, Numeric, as_floats, einsum, in_blocks, parts_first, sum_leading
+from .integral import integral_jet
+from .plans import LONG, MEDIUM, SHORT, first_accurate, row_demands
+from .series import series_jet
+from .summed import summed_series_jet
 
 # Rows times parts in one block, which keeps its nodes in the processor's cache.
 _INTEGRAL_ELEMENTS = 1536

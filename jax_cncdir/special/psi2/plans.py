@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .arrays import sum_leading
+from ..arrays import sum_leading
 
 
 class Plan(NamedTuple):

@@ -15,11 +15,11 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from .arrays import Fold, einsum, sum_leading
-from .psi2_plans import Demand, Plan
-from .psi2_rule import radau_rule
-from .psi2_series import basis_at, economise, node_powers, power_series
-from .psi2_sums import Rule, total_over_nodes
+from ..arrays import Fold, einsum, sum_leading
+from .plans import Demand, Plan
+from .rule import radau_rule
+from .series import basis_at, economise, node_powers, power_series
+from .sums import Rule, total_over_nodes
 
 # Orders of differentiation in (a, b, rate): the value, then each first derivative.
 _ORDERS = np.eye(4, 3, -1, dtype=int)

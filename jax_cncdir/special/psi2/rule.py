@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .arrays import contract
-from .psi2_sums import Rule
+from ..arrays import contract
+from .sums import Rule
 
 # The nodes are smooth in s = (a + 1)**-0.5. The interval is wider than (0, 1], where s lies, so
 # that the derivatives of arccos stay bounded.

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .arrays import column, sum_leading
+from ..arrays import column, sum_leading
 
 
 class Rule(NamedTuple):

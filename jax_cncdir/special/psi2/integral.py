@@ -17,11 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .arrays import column, sum_leading
-from .gamma import HALF_LOG_2PI, log_ratio, remainder_jet
-from .hyp0f1 import hyp0f1_jet
-from .jets import from_jet
-from .psi2_sums import Rule, finish, node_sums, weight_sums, zero_sums
+from ..arrays import column, sum_leading
+from ..gamma import HALF_LOG_2PI, log_ratio, remainder_jet
+from ..hyp0f1 import hyp0f1_jet
+from ..jets import from_jet
+from .sums import Rule, finish, node_sums, weight_sums, zero_sums
 
 # Nodes come in groups. The Hermite rules take one and two, and the trapezoid rule takes all.
 _GROUP, _GROUPS = 12, 5
