@@ -20,7 +20,7 @@ from numpyro.infer import MCMC, NUTS
 from scipy import special
 
 import jax_cncdir as cd
-from jax_cncdir.inference.diagnostics import r_hat_and_ess
+from jax_cncdir.bayes.diagnostics import r_hat_and_ess
 
 from . import baselines
 

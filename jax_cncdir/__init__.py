@@ -6,6 +6,12 @@ import importlib
 from typing import Any
 
 from . import special
+from .assess.comparison import compare
+from .assess.goodness import goodness_of_fit, quantile_residuals
+from .assess.lr import lr_test, select_shapes
+from .bayes.chart import default_priors
+from .bayes.joint import posterior_model
+from .bayes.sampling import approximate_posterior, sample_posterior, sample_regression
 from .data import datasets
 from .data.frames import read_compositions
 from .data.notices import DataNotice
@@ -20,14 +26,8 @@ from .distributions import (
     NcDir,
     NoncentralChi2,
 )
-from .inference.bayes_model import posterior_model
-from .inference.checks import goodness_of_fit, quantile_residuals
-from .inference.comparison import compare
-from .inference.fitting import fit, fit_many
-from .inference.lr import lr_test, select_shapes
-from .inference.priors import default_priors
-from .inference.regression import regress
-from .inference.sampling import approximate_posterior, sample_posterior, sample_regression
+from .likelihood.fits import fit, fit_many
+from .likelihood.regression import regress
 
 __version__ = "0.1.0"
 

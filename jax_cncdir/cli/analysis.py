@@ -6,16 +6,16 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import dataclass
 from typing import Any
 
+from ..assess.lr import Selection, select
+from ..bayes.posterior import Posterior
+from ..bayes.sampling import nuts_posterior
 from ..data.datasets import BUNDLED
 from ..data.observations import observe
 from ..data.table import read_table
-from ..inference.lr import Selection, select
-from ..inference.posterior import Posterior
-from ..inference.problem import Problem
-from ..inference.progress import progress_bar
-from ..inference.regression import observe_table, with_formulas
-from ..inference.result import Fit
-from ..inference.sampling import nuts_posterior
+from ..likelihood.estimates import Fit
+from ..likelihood.regression import observe_table, with_formulas
+from ..models.problem import Problem
+from ..runtime.progress import progress_bar
 from .config import own_keys
 
 

@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 
 from ..data.datasets import BUNDLED
 from ..distributions import FAMILIES
-from ..inference.model import Family, as_family
+from ..models.model import Family, as_family
 
 VERSION = 1
 _NUMBER = (int, float)

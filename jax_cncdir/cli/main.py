@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
+from ..assess.comparison import rank_fits, rank_posteriors
 from ..data.notices import DataNotice
 from ..distributions import FAMILIES
-from ..inference.comparison import rank_fits, rank_posteriors
-from ..inference.model import as_family
+from ..models.model import as_family
 from ..text import printable
 from . import config as configs
 from . import records, report, storage

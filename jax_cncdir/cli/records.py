@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..inference.lr import LRTest, describe_fixed
-from ..inference.posterior import Posterior
-from ..inference.result import Fit
+from ..assess.lr import LRTest, describe_fixed
+from ..bayes.posterior import Posterior
+from ..likelihood.estimates import Fit
 from .analysis import Analysis
 
 FORMAT_VERSION = 1

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import jax
 
-from ..inference import traces
+from ..runtime import traces
 
 
 def require_writable(folder: Path) -> None:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..inference.comparison import rank_fits
-from ..inference.lr import BOUNDARY_NOTE, TEST_HEADER
+from ..assess.comparison import rank_fits
+from ..assess.lr import BOUNDARY_NOTE, TEST_HEADER
 from ..text import Summary, Table, number
 from .analysis import Analysis
 

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from scipy import special
 
-from ..inference.fitting import fit
-from ..inference.model import Family
-from ..inference.progress import progress_bar
+from ..likelihood.fits import fit
+from ..models.model import Family
+from ..runtime.progress import progress_bar
 from ..text import Summary, Table, p_value
 from .config import own_keys
 from .records import FORMAT_VERSION

@@ -10,12 +10,12 @@ import jax
 import mpltern  # noqa: F401  (registers the "ternary" projection)
 import numpy as np
 
+from ..bayes.posterior import Posterior
 from ..data.observations import observe
 from ..distributions import SimplexDistribution
-from ..inference.compiling import program
-from ..inference.model import Family
-from ..inference.posterior import Posterior
-from ..inference.result import Fit
+from ..likelihood.estimates import Fit
+from ..models.model import Family
+from ..runtime.compiling import program
 
 # Names come from users' files, so a dollar sign in one must not start a formula.
 PLAIN: dict[str, Any] = {"parse_math": False}

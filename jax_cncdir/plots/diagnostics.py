@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
+from ..assess.goodness import quantile_residuals
+from ..bayes.chart import Chart
 from ..data.observations import observe
-from ..inference.bootstrap import as_key
-from ..inference.checks import quantile_residuals
-from ..inference.model import Family, as_family
-from ..inference.priors import Chart
-from ..inference.problem import Problem
-from ..inference.result import Fit
+from ..likelihood.bootstrap import as_key
+from ..likelihood.estimates import Fit
+from ..models.model import Family, as_family
+from ..models.problem import Problem
 from .common import BAND, BAND_DRAWS, PLAIN, legend, panels, subject
 
 _CELL = (3.3, 2.8)

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from scipy import special
 
-from ..inference.posterior import Posterior
-from ..inference.regression import new_matrices
-from ..inference.result import Fit
+from ..bayes.posterior import Posterior
+from ..likelihood.estimates import Fit
+from ..likelihood.regression import new_matrices
 from .common import BAND, BAND_DRAWS, PLAIN, legend, panels
 
 

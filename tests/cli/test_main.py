@@ -9,9 +9,9 @@ import pytest
 import jax_cncdir as cd
 from jax_cncdir.cli import config, report, storage
 from jax_cncdir.cli.main import main
-from jax_cncdir.inference import traces
+from jax_cncdir.runtime import traces
 
-from ..inference import paper
+from .. import paper
 from ..reference import run_python
 
 CONFIGS = Path(__file__).parents[2] / "configs"

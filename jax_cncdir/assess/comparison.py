@@ -1,0 +1,110 @@
+"""Ranking models of the same data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..bayes.posterior import Posterior
+from ..likelihood.estimates import Fit
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def _criteria(fit: Fit) -> dict[str, Any]:
+    return {
+        "log_likelihood": fit.log_likelihood,
+        "parameters": len(fit.labels),
+        "aic": fit.aic,
+        "bic": fit.bic,
+        "converged": fit.converged,
+    }
+
+
+def rank_fits(fits: Mapping[str, Fit]) -> dict[str, dict[str, Any]]:
+    """The rows of `compare` for fits, best first."""
+    rows = {
+        name: _criteria(fit)
+        for name, fit in sorted(
+            fits.items(), key=lambda item: np.nan_to_num(item[1].aic, nan=np.inf)
+        )
+    }
+    for criterion in ("aic", "bic"):
+        best = np.nanmin([np.inf, *(row[criterion] for row in rows.values())])
+        for row in rows.values():
+            row[f"delta_{criterion}"] = row[criterion] - best
+    return rows
+
+
+def rank_posteriors(posteriors: Mapping[str, Posterior]) -> dict[str, dict[str, Any]]:
+    """The rows of `compare` for posteriors, best first."""
+    import arviz
+
+    results = {}
+    for name, posterior in posteriors.items():
+        # Fixed elements have no effective sample size, which ArviZ would otherwise average in.
+        efficiency = (
+            1.0
+            if posterior.losses is not None
+            else np.nanmean(posterior._ess) / len(posterior._draws)
+        )
+        loo = arviz.loo(posterior.to_arviz(predictive=False), pointwise=True, reff=efficiency)
+        # ArviZ 1.0 renamed these.
+        pointwise, penalty = (
+            (loo.elpd_i, loo.p) if hasattr(loo, "elpd_i") else (loo.loo_i, loo.p_loo)
+        )
+        results[name] = (
+            np.asarray(pointwise),
+            float(loo.se),
+            float(penalty),
+            float(np.max(loo.pareto_k)),
+        )
+    order = sorted(results, key=lambda name: -results[name][0].sum())
+    rows = {}
+    for name in order:
+        pointwise, se, penalty, pareto_k = results[name]
+        loss = results[order[0]][0] - pointwise
+        rows[name] = {
+            "elpd_loo": pointwise.sum(),
+            "se": se,
+            "p_loo": penalty,
+            "delta_elpd": loss.sum(),
+            "delta_se": np.sqrt(len(loss) * loss.var()),
+            "max_pareto_k": pareto_k,
+            "converged": posteriors[name].converged,
+        }
+    return rows
+
+
+def compare(results: Mapping[str, Any]) -> pd.DataFrame:
+    """A table of models of the same data, best first.
+
+    Fits and regressions are ranked by AIC = 2 k - 2 log-likelihood, with BIC beside it.
+    Posteriors are ranked by ArviZ's leave-one-out estimate of the log predictive density.
+
+    >>> import jax_cncdir as cd
+    >>> x = cd.datasets.longleaf()
+    >>> list(compare({"Dirichlet": cd.fit(cd.Dirichlet, x), "CNcDir": cd.fit(cd.CNcDir, x)}).index)
+    ['CNcDir', 'Dirichlet']
+    """
+    import pandas as pd
+
+    if not isinstance(results, Mapping) or not results:
+        raise ValueError("compare takes a mapping from names to results, such as {'CNcDir': fit}")
+    kind = next(
+        (k for k in (Fit, Posterior) if all(isinstance(r, k) for r in results.values())), None
+    )
+    if kind is None:
+        raise ValueError(
+            "compare takes fits alone or posteriors alone: AIC and LOO are not on one scale"
+        )
+    first, *others = results
+    for name in others:
+        if why := results[first]._problem.data.difference(results[name]._problem.data):
+            raise ValueError(f"{first!r} and {name!r} cannot be compared: {why}")
+    return pd.DataFrame.from_dict(
+        (rank_fits if kind is Fit else rank_posteriors)(results), orient="index"
+    )

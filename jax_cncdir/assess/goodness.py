@@ -1,0 +1,149 @@
+"""Checks of fit: quantile residuals, and a goodness-of-fit test with a bootstrap p-value."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import special
+
+from ..likelihood.bootstrap import as_key, simulate, tail_probability, unweighted, usable
+from ..likelihood.estimates import Fit
+from ..likelihood.solving import solve_all
+from ..models.model import Family
+from ..models.problem import Problem
+
+# Without covariates, the test interpolates each distribution function between this many points.
+_KNOTS = 48
+_EDGE = 2.0**-53
+
+
+@partial(jax.jit, static_argnums=0)
+def _marginal_cdfs(family: Family, parameters: list[jax.Array], x: jax.Array) -> jax.Array:
+    return family._of(*parameters)._by_part(lambda law, values: law.cdf(values), x)
+
+
+def _levels(problem: Problem, theta: np.ndarray, x: np.ndarray) -> np.ndarray:
+    with jax.enable_x64(True):
+        return np.asarray(_marginal_cdfs(problem.family, problem.parameters_at(theta), x))
+
+
+def _bounds(problem: Problem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The data with each 0 and 1 moved to its limit, and where those were."""
+    x, limits = problem.data.x, problem.limits
+    zero = x == 0
+    whole = ~zero & (zero.sum(axis=1, keepdims=True) == x.shape[1] - 1)
+    return np.where(zero, limits, np.where(whole, 1 - (zero @ limits)[:, None], x)), zero, whole
+
+
+def _spread_censored(
+    levels: np.ndarray, zero: np.ndarray, whole: np.ndarray, place: Any
+) -> np.ndarray:
+    levels = np.where(zero, place * levels, np.where(whole, levels + place * (1 - levels), levels))
+    return np.clip(levels, 1e-300, 1 - _EDGE)
+
+
+def quantile_residuals(fit: Fit, *, key: Any = None) -> np.ndarray:
+    """Phi^-1(F_j(x_ij)) for each row i and part j, where F_j is the part's fitted marginal law.
+
+    If the model is right, each column is standard normal. The columns are not independent, since
+    the parts sum to one. A zero gets a random level below that of its detection limit.
+
+    >>> import jax_cncdir as cd
+    >>> quantile_residuals(cd.fit(cd.Dirichlet, cd.datasets.skye())).shape
+    (23, 3)
+    """
+    x, zero, whole = _bounds(fit._problem)
+    place = np.asarray(jax.random.uniform(as_key(key), x.shape)) if zero.any() else 0.5
+    return special.ndtri(_spread_censored(_levels(fit._problem, fit._theta, x), zero, whole, place))
+
+
+def _interpolated_levels(problem: Problem, theta: np.ndarray, x: np.ndarray) -> np.ndarray:
+    from scipy import interpolate  # slow to import
+
+    ordered = np.sort(x, axis=0)
+    # Chebyshev spacing puts the most knots in the tails, where the statistic looks hardest.
+    ranks = np.rint((len(x) - 1) * np.sin(np.linspace(0, np.pi / 2, _KNOTS)) ** 2).astype(int)
+    knots = ordered[ranks if len(x) > _KNOTS else np.minimum(np.arange(_KNOTS), len(x) - 1)]
+    scores = special.ndtri(np.clip(_levels(problem, theta, knots), 1e-300, 1 - _EDGE))
+    if np.isnan(scores).any():
+        return np.full(x.shape, np.nan)
+    logits, at = (special.logit(np.clip(v, 1e-300, 1 - _EDGE)) for v in (x, knots))
+    columns = []
+    for j in range(x.shape[1]):
+        distinct, first = np.unique(at[:, j], return_index=True)
+        curve = (
+            interpolate.PchipInterpolator(distinct, scores[first, j]) if len(first) > 1 else None
+        )
+        columns.append(curve(logits[:, j]) if curve else np.full(len(x), scores[0, j]))
+    return special.ndtr(np.column_stack(columns))
+
+
+def _statistic(problem: Problem, theta: np.ndarray) -> float:
+    if np.isnan(theta).any():
+        return np.nan
+    x, zero, whole = _bounds(problem)
+    rows, parts = x.shape
+    levels = (_levels if problem.designs else _interpolated_levels)(problem, theta, x)
+    u = np.sort(_spread_censored(levels, zero, whole, 0.5), axis=0)
+    weights = (2 * np.arange(rows) + 1) / rows
+    statistic = np.mean(-rows - weights @ (np.log(u) + np.log1p(-u[::-1])))
+    if parts > 3:
+        # With up to three parts, the marginal variances determine the covariances.
+        with jax.enable_x64(True):
+            law = problem.family._of(*problem.parameters_at(theta))
+            centred, covariance = (
+                problem.data.x - np.asarray(law.mean),
+                np.asarray(law.covariance_matrix),
+            )
+        squares = []
+        for j in range(1, parts):
+            excess = centred[:, :j] * centred[:, j, None] - covariance[..., j, :j]
+            squares.append(excess.sum(axis=0) ** 2 / np.square(excess).sum(axis=0))
+        statistic += np.mean(np.concatenate(squares)) / 2
+    return float(statistic)
+
+
+@dataclass(frozen=True)
+class GoodnessOfFit:
+    """The result of `goodness_of_fit`. A small p-value is evidence against the family."""
+
+    statistic: float
+    p_value: float
+    replicates: np.ndarray = field(repr=False)
+    """The statistic of each simulated data set."""
+
+
+def goodness_of_fit(
+    fit: Fit, *, key: Any = None, num_replicates: int = 199, progress: bool = True
+) -> GoodnessOfFit:
+    """Test whether the fitted family could have produced the data.
+
+    The statistic is the mean over the parts of Anderson and Darling's A**2 against the fitted
+    marginal law. With more than three parts, half the mean squared z-score of the covariances is
+    added. Its null distribution comes from refitting data simulated from the fit, and rounded
+    and censored as the real data were.
+
+    >>> import jax_cncdir as cd
+    >>> uniform = cd.fit(cd.Dirichlet, cd.datasets.skye(), fixed={"concentration": 1})
+    >>> goodness_of_fit(uniform, num_replicates=19, progress=False).p_value
+    0.05
+    """
+    if not isinstance(fit, Fit):
+        raise TypeError("goodness_of_fit takes a result of fit or regress")
+    fit._require_converged("a test of fit")
+    problem = unweighted(fit._problem)
+    observed = _statistic(problem, fit._theta)
+    if np.isnan(observed):
+        raise ValueError("the marginal laws cannot be computed at these estimates")
+    statistics, converged = [], []
+    for batch in simulate(problem, fit._theta, key, num_replicates, progress):
+        problems = [replace(problem, data=data) for data in batch]
+        for own, verdict in zip(problems, solve_all(problems), strict=True):
+            statistics.append(_statistic(own, verdict.theta))
+            converged.append(verdict.converged)
+    simulated = usable(np.array(statistics), np.array(converged))
+    return GoodnessOfFit(observed, tail_probability(observed, simulated), simulated)

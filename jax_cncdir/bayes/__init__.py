@@ -1,0 +1,1 @@
+"""Sampling a model's posterior, and the results."""

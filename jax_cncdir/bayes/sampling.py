@@ -1,0 +1,183 @@
+"""Posteriors by NUTS or by SVI."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..data.notices import notify
+from ..data.observations import observe
+from ..likelihood.bootstrap import as_key
+from ..likelihood.regression import observe_table, with_formulas
+from ..models.model import as_family
+from ..models.problem import Problem
+from ..runtime.progress import progress_bar
+from .chart import Chart
+from .joint import Data
+from .nuts import run_chains
+from .posterior import Posterior, RegressionPosterior
+from .svi import run_svi
+
+_DRAWS, _CHAINS, _TARGET = 1000, 4, 0.95
+
+
+def _require_counts(**counts: Any) -> None:
+    for name, value in counts.items():
+        least = 0 if name == "num_warmup" else 1
+        if not isinstance(value, int | np.integer) or isinstance(value, bool) or value < least:
+            raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}")
+
+
+def _chart(problem: Problem, priors: Mapping[str, Any] | None) -> Chart:
+    with jax.enable_x64(True):
+        return Chart.of(problem, priors)
+
+
+def nuts_posterior(
+    problem: Problem,
+    key: Any,
+    priors: Mapping[str, Any] | None,
+    num_warmup: int = _DRAWS,
+    num_samples: int = _DRAWS,
+    num_chains: int = _CHAINS,
+    target_accept_prob: float = _TARGET,
+    progress: bool = True,
+) -> Any:
+    """A `Posterior`, or with covariates a `RegressionPosterior`, with a warning if it is bad."""
+    _require_counts(num_warmup=num_warmup, num_samples=num_samples, num_chains=num_chains)
+    if not 0 < target_accept_prob < 1:
+        raise ValueError(f"target_accept_prob must lie between 0 and 1; got {target_accept_prob}")
+    chart, starts = _chart(problem, priors), problem.starts()
+    starts = starts[np.arange(num_chains) % len(starts)]
+    with progress_bar(
+        num_chains * (num_warmup + num_samples), f"NUTS, {problem.family.__name__}", progress
+    ) as bar:
+        stats = run_chains(
+            chart,
+            Data.of(problem),
+            starts,
+            as_key(key),
+            num_warmup,
+            num_samples,
+            target_accept_prob,
+            bar.update,
+        )
+    posterior = (RegressionPosterior if problem.designs else Posterior)(
+        problem, stats.pop("theta"), stats
+    )
+    if not posterior.converged:
+        notify(posterior.message, RuntimeWarning)
+    return posterior
+
+
+def sample_posterior(
+    family: Any,
+    x: Any,
+    *,
+    key: Any,
+    fixed: Mapping[str, Any] | None = None,
+    priors: Mapping[str, Any] | None = None,
+    weights: Any = None,
+    detection_limit: Any = None,
+    num_warmup: int = _DRAWS,
+    num_samples: int = _DRAWS,
+    num_chains: int = _CHAINS,
+    target_accept_prob: float = _TARGET,
+    progress: bool = True,
+) -> Posterior:
+    """Sample prior(parameters) prod_i p(x_i)**weights_i with NumPyro's NUTS, in float64.
+
+    `family`, `x`, `fixed`, `weights` and `detection_limit` are as in `fit`. `key` is a JAX key
+    or a seed. `priors` maps parameter names to NumPyro distributions, for one element or for all
+    K; the rest get `default_priors`. Bad diagnostics raise a `RuntimeWarning` that explains them.
+
+    Example::
+
+        post = sample_posterior(cd.CNcDir, x, key=0, fixed={"concentration": 1.0})
+        post.samples["noncentrality"].mean(0)
+    """
+    problem = Problem.of(as_family(family), observe(x, weights, detection_limit), fixed)
+    return nuts_posterior(
+        problem, key, priors, num_warmup, num_samples, num_chains, target_accept_prob, progress
+    )
+
+
+def sample_regression(
+    family: Any,
+    table: Any,
+    parts: Sequence[str] | None = None,
+    *,
+    key: Any,
+    fixed: Mapping[str, Any] | None = None,
+    priors: Mapping[str, Any] | None = None,
+    weights: Any = None,
+    detection_limit: Any = None,
+    remainder: bool = False,
+    num_warmup: int = _DRAWS,
+    num_samples: int = _DRAWS,
+    num_chains: int = _CHAINS,
+    target_accept_prob: float = _TARGET,
+    progress: bool = True,
+    **formulas: str,
+) -> RegressionPosterior:
+    """The posterior of the model of `regress`, sampled as in `sample_posterior`.
+
+    A prior given here is on a parameter's coefficients, of shape (terms, K). By default the
+    parameter at the mean covariates has its `default_priors` law, and the effect of one standard
+    deviation of each orthogonalised term is normal with half that law's scale.
+
+    Example::
+
+        post = sample_regression(cd.Dirichlet, table, parts, key=0, concentration="depth")
+        post.predict({"depth": [20.0]}).mean.mean(0)
+    """
+    data, covariates = observe_table(table, parts, formulas, weights, detection_limit, remainder)
+    problem = with_formulas(Problem.of(as_family(family), data, fixed), formulas, covariates)
+    return nuts_posterior(
+        problem, key, priors, num_warmup, num_samples, num_chains, target_accept_prob, progress
+    )
+
+
+def approximate_posterior(
+    family: Any,
+    x: Any,
+    *,
+    key: Any,
+    fixed: Mapping[str, Any] | None = None,
+    priors: Mapping[str, Any] | None = None,
+    weights: Any = None,
+    detection_limit: Any = None,
+    optimizer: Any = None,
+    num_steps: int = 2000,
+    batch_size: int = 512,
+    num_samples: int = 2000,
+    progress: bool = True,
+) -> Posterior:
+    """Maximise the evidence lower bound E_q[log p(parameters, x) - log q] over Gaussians q, by SVI.
+
+    Each step uses `batch_size` random rows. `optimizer` is any optax optimiser; its steps are in
+    posterior standard deviations, and the default is Adam at 0.02 with a cosine decay. The other
+    arguments are as in `sample_posterior`.
+
+    Example::
+
+        post = approximate_posterior(cd.CNcDir, x, key=0, optimizer=optax.adam(0.003))
+    """
+    import optax
+
+    _require_counts(num_steps=num_steps, batch_size=batch_size, num_samples=num_samples)
+    problem = Problem.of(as_family(family), observe(x, weights, detection_limit), fixed)
+    optimizer = (
+        optax.adam(optax.cosine_decay_schedule(0.02, num_steps)) if optimizer is None else optimizer
+    )
+    with progress_bar(num_steps, f"SVI, {problem.family.__name__}", progress) as bar:
+        arguments = as_key(key), optimizer, num_steps, batch_size, num_samples, bar.update
+        thetas, losses = run_svi(
+            _chart(problem, priors), Data.of(problem), problem.starts()[0], *arguments
+        )
+    if not np.isfinite(thetas).all() or not np.isfinite(losses[-100:]).mean() > 0.9:
+        raise ValueError("SVI diverged; use an optimizer with a smaller learning rate")
+    return Posterior(problem, thetas[None], {}, losses)

@@ -1,1 +1,0 @@
-"""Likelihood fits, tests, posteriors, regression and checks of fit."""

@@ -1,0 +1,1 @@
+"""Maximising a model's likelihood, and the results."""

@@ -1,0 +1,104 @@
+"""The parametric bootstrap: simulate from a fit, record as the data were recorded, and refit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..data.notices import notify
+from ..data.observations import Observations
+from ..models.problem import Problem
+from ..runtime.progress import progress_bar
+from .solving import solve_all
+
+# Rows simulated and refitted at a time.
+_BATCH_ROWS = 2**16
+
+
+def as_key(key: Any) -> jax.Array:
+    """A JAX key from a key, an integer seed, or None for seed 0."""
+    if key is None or isinstance(key, int | np.integer):
+        return jax.random.key(key or 0)
+    return key
+
+
+def unweighted(problem: Problem) -> Problem:
+    """The same problem with each row repeated as often as its weight says."""
+    weights = problem.data.weights
+    if problem.distributed:
+        raise ValueError("simulation needs all rows in one process, but this fit was distributed")
+    if np.any(weights % 1 != 0):
+        raise ValueError(
+            "simulation needs whole weights, which count copies of a row; use a profile interval"
+        )
+    if np.all(weights == 1):
+        return problem
+    rows = np.repeat(np.arange(len(weights)), weights.astype(int))
+    data = replace(problem.data, x=problem.data.x[rows], weights=np.ones(len(rows)))
+    return replace(
+        problem,
+        data=data,
+        designs=tuple(replace(d, matrix=d.matrix[rows]) for d in problem.designs),
+    )
+
+
+def simulate(
+    problem: Problem, theta: np.ndarray, key: Any, count: int, progress: bool
+) -> Iterator[list[Observations]]:
+    """`count` data sets from an `unweighted` problem at theta, in batches of bounded size."""
+    if count < 1:
+        raise ValueError(f"num_replicates must be at least 1; got {count}")
+    rows = len(problem.data.x)
+    batch = int(np.clip(_BATCH_ROWS // rows, 1, min(count, 100)))
+    # Without covariates, draws come in pieces of one size, which all data sets compile together.
+    shape, pieces = ((batch,), 1) if problem.designs else ((4096,), -(-batch * rows // 4096))
+    with progress_bar(count, "bootstrap", progress) as bar:
+        for first in range(0, count, batch):
+            with jax.enable_x64(True):
+                law = problem.family._of(*problem.parameters_at(theta))
+                keys = jax.random.split(jax.random.fold_in(as_key(key), first), pieces)
+                draws = np.concatenate([np.asarray(law.sample(k, shape)) for k in keys])
+            draws = draws.reshape(-1, draws.shape[-1])[: batch * rows].reshape(batch, rows, -1)[
+                : count - first
+            ]
+            yield [problem.data.recorded(x) for x in draws]
+            bar.update(len(draws))
+
+
+def usable(values: np.ndarray, converged: np.ndarray) -> np.ndarray:
+    """The replicates that have a result, with a warning if many did not converge."""
+    has_result = ~np.isnan(values).reshape(len(values), -1).any(axis=1)
+    if not has_result.any():
+        raise ValueError("no bootstrap replicate could be fitted")
+    if np.mean(converged) < 0.95:
+        notify(
+            f"{np.sum(~converged)} of {len(values)} bootstrap fits did not converge. "
+            f"{np.sum(~has_result)} "
+            "had no result and are left out; the others count with the best point found",
+            RuntimeWarning,
+        )
+    return values[has_result]
+
+
+def bootstrap_estimates(
+    problem: Problem, theta: np.ndarray, key: Any, count: int, progress: bool
+) -> np.ndarray:
+    """The reported estimates of each replicate. A shape at its floor is zero."""
+    problem = unweighted(problem)
+    verdicts = [
+        v
+        for batch in simulate(problem, theta, key, count, progress)
+        for v in solve_all([replace(problem, data=d) for d in batch])
+    ]
+    own_scale = np.isfinite(problem.model.lower)
+    thetas = np.array([np.where(v.at_boundary & own_scale, 0, v.theta) for v in verdicts])
+    return usable(problem.reported(thetas), np.array([v.converged for v in verdicts]))
+
+
+def tail_probability(observed: float, simulated: np.ndarray) -> float:
+    """(1 + the replicates at least as large) / (1 + all replicates)."""
+    return float((1 + np.sum(simulated >= observed - 1e-7)) / (1 + len(simulated)))

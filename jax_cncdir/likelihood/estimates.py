@@ -1,0 +1,216 @@
+"""The results of likelihood fits."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..distributions import SimplexDistribution
+from ..models.problem import Problem
+from ..text import Summary, Table, number
+from .bootstrap import bootstrap_estimates
+from .convergence import Verdict
+from .profile import profile_intervals
+
+
+class Estimates:
+    """What `Fit` and `Fits` share. In `Fits`, every array has a leading axis over the data sets.
+
+    Attributes:
+        params: the estimates, as NumPy arrays by parameter name.
+        std_errors: from the observed information; NaN where fixed or on the boundary.
+        at_boundary: which estimates lie at zero.
+        log_likelihood: the maximum, with the rows' weights.
+        covariance: the inverse of the observed information, over the elements in `labels`.
+        labels: the names of the elements that were estimated.
+        converged: true only if the conditions for a maximum were checked and hold.
+        message: what was found, or why not and what to try.
+        n: the sum of the weights, which is the number of rows if there are none.
+        parts: the names of the parts.
+        family: the distribution class.
+    """
+
+    def __init__(self, problem: Problem, verdict: Verdict, n: Any) -> None:
+        self._problem, self._theta = problem, verdict.theta
+        self.family, self.parts, self.n = problem.family, problem.data.parts, n
+        self._estimates = problem.reported(verdict.theta)
+        self._errors = np.sqrt(np.diagonal(verdict.covariance, axis1=-2, axis2=-1))
+        self._boundary = verdict.at_boundary
+        self.params = problem.named(self._estimates.copy())
+        self.std_errors = problem.named(self._errors.copy())
+        self.at_boundary = problem.named(self._boundary.copy())
+        self.labels = tuple(
+            label for label, free in zip(problem.labels, problem.free, strict=True) if free
+        )
+        self.covariance = verdict.covariance[..., problem.free, :][..., problem.free]
+        self.log_likelihood, self.converged, self.message = (
+            verdict.log_likelihood,
+            verdict.converged,
+            verdict.message,
+        )
+
+    @property
+    def aic(self) -> Any:
+        """2 k - 2 log-likelihood, for k elements that are not fixed."""
+        return 2 * len(self.labels) - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> Any:
+        """k log n - 2 log-likelihood."""
+        return len(self.labels) * np.log(self.n) - 2 * self.log_likelihood
+
+    @property
+    def distribution(self) -> SimplexDistribution:
+        """The fitted law, in JAX's default dtype."""
+        return self.family._of(*self._problem.parameters_at(self._theta))
+
+    def _wald(self, level: float) -> np.ndarray:
+        if not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level}")
+        half = special.ndtri((1 + level) / 2) * self._errors
+        return np.stack([self._estimates - half, self._estimates + half])
+
+    def _by_name(self, ends: np.ndarray) -> dict[str, np.ndarray]:
+        return {name: np.moveaxis(x, 0, -1) for name, x in self._problem.named(ends).items()}
+
+
+class Fit(Estimates):
+    """A maximum-likelihood fit, from `fit`. See `Estimates` for its attributes."""
+
+    def __init__(self, problem: Problem, verdict: Verdict) -> None:
+        weight = problem.totals[1]
+        super().__init__(problem, verdict, int(weight) if weight.is_integer() else weight)
+
+    def _require_converged(self, purpose: str) -> None:
+        if not self.converged:
+            raise ValueError(f"{purpose} needs a fit that converged. {self.message}")
+
+    def confint(
+        self,
+        level: float = 0.95,
+        method: str = "wald",
+        *,
+        key: Any = None,
+        num_replicates: int = 999,
+        progress: bool = True,
+    ) -> dict[str, np.ndarray]:
+        """Confidence intervals by parameter name, with (lower, upper) on the last axis.
+
+        - "wald": estimate +- z standard errors. NaN on the boundary, and it may reach below zero.
+        - "profile": all values where 2 (maximum - profile log-likelihood) <= z**2.
+        - "bootstrap": percentiles of `num_replicates` refits to data simulated with `key`.
+
+        Fixed elements get NaN.
+
+        >>> import jax_cncdir as cd
+        >>> result = cd.fit(cd.Dirichlet, cd.datasets.longleaf())
+        >>> result.confint(method="profile")["concentration"][0].round(2).tolist()
+        [1.13, 1.41]
+        """
+        ends = self._wald(level)
+        if method not in ("wald", "profile", "bootstrap"):
+            raise ValueError(f"method must be 'wald', 'profile' or 'bootstrap'; got {method!r}")
+        if method != "wald":
+            self._require_converged(f"a {method} interval")
+        if method == "profile":
+            ends = profile_intervals(self._problem, self._theta, self.log_likelihood, level)
+        if method == "bootstrap":
+            draws = bootstrap_estimates(self._problem, self._theta, key, num_replicates, progress)
+            tail = (1 - level) / 2
+            # Order statistics, since a coefficient on the boundary is -inf.
+            ends = np.stack(
+                [
+                    np.quantile(draws, tail, axis=0, method="lower"),
+                    np.quantile(draws, 1 - tail, axis=0, method="higher"),
+                ]
+            )
+        return self._by_name(np.where(self._problem.free, ends, np.nan))
+
+    def _title(self) -> str:
+        return (
+            f"{self.family.__name__} fit to {self._problem.totals[0]} compositions of "
+            f"{len(self.parts)} parts"
+        )
+
+    def _rows(self) -> list[list[str]]:
+        problem, (low, high) = self._problem, self._wald(0.95)
+        rows = []
+        for i in problem.display_order:
+            note = "fixed" if not problem.free[i] else "boundary" if self._boundary[i] else ""
+            estimate = 0.0 if self._boundary[i] and not problem.designs else self._estimates[i]
+            rows.append(
+                [
+                    problem.labels[i],
+                    number(estimate),
+                    note or number(self._errors[i]),
+                    number(low[i]),
+                    number(high[i]),
+                ]
+            )
+        return rows
+
+    def summary(self) -> Summary:
+        """Estimates, standard errors and 95% Wald intervals, for a terminal or a notebook."""
+        zeros = int((self._problem.data.x == 0).sum())
+        return Summary(
+            self._title(),
+            Table(["parameter", "estimate", "std. error", "2.5%", "97.5%"], self._rows()),
+            f"log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}",
+            f"{zeros} zeros were read as below their detection limits." if zeros else "",
+            self.message,
+        )
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+class Fits(Estimates):
+    """From `fit_many`: a `Fit`'s attributes with a leading axis. `fits[i]` is a `Fit`."""
+
+    def __init__(self, problems: Sequence[Problem], verdicts: Sequence[Verdict]) -> None:
+        self._each = list(zip(problems, verdicts, strict=True))
+        stacked = Verdict._make(np.array(field) for field in zip(*verdicts, strict=True))
+        super().__init__(problems[0], stacked, np.array([p.totals[1] for p in problems]))
+
+    def __len__(self) -> int:
+        return len(self._each)
+
+    def __getitem__(self, i: int) -> Fit:
+        return Fit(*self._each[i])
+
+    def confint(
+        self, level: float = 0.95, method: str = "wald", **options: Any
+    ) -> dict[str, np.ndarray]:
+        """Each fit's intervals, as `Fit.confint` gives them; NaN where it did not converge."""
+        if method == "wald":
+            return self._by_name(self._wald(level))
+        each = [
+            self[i].confint(level, method if ok else "wald", **options)
+            for i, ok in enumerate(np.asarray(self.converged))
+        ]
+        return {name: np.stack([ends[name] for ends in each]) for name in self.params}
+
+    def summary(self) -> Summary:
+        """The mean and spread of the estimates over the fits that converged."""
+        good = np.asarray(self.converged)
+        rows = [
+            [label, number(x.mean()), number(x.std()), str(edge.sum())]
+            for label, x, edge in zip(
+                self._problem.labels, self._estimates[good].T, self._boundary[good].T, strict=True
+            )
+            if good.any()
+        ]
+        return Summary(
+            f"{self.family.__name__} fits to {len(self)} data sets, of which {good.sum()} "
+            "converged",
+            Table(["parameter", "mean", "std. deviation", "on the boundary"], rows),
+        )
+
+    def __repr__(self) -> str:
+        return str(self.summary())

@@ -1,0 +1,103 @@
+"""Profile-likelihood intervals."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from ..data.notices import notify
+from ..models.design import Design
+from ..models.problem import Problem
+from .searches import Solver
+
+_MOST_STEPS = 60
+# In the signed root of the deviance, which is in standard errors.
+_TOLERANCE = 1e-6
+# An interval that reaches this far is open: on a parameter's own scale, and for a coefficient.
+_FARTHEST, _FARTHEST_COEFFICIENT = 1e8, 60.0
+
+
+def _end(
+    problem: Problem, solver: Solver, theta: np.ndarray, peak: float, i: int, side: int, z: float
+) -> float:
+    """Where the profile of element i has dropped by z**2 / 2, on one side, by Newton steps."""
+    model, (rows, weight) = problem.model, problem.totals
+    free = problem.free & (np.arange(model.size) != i)
+    coefficient = model.log_link[i]
+    lower = model.lower[i]
+    far = abs(theta[i]) + (_FARTHEST_COEFFICIENT if coefficient else _FARTHEST)
+    limit = max(lower, -far) if side < 0 else far
+    if theta[i] <= lower and side < 0:
+        return 0.0
+    defaults, inside, outside, nearest = problem.starts(), theta[i], None, theta
+    trial = theta[i] + side * (1 if coefficient else 1 + abs(theta[i])) / np.sqrt(weight)
+    for _ in range(_MOST_STEPS):
+        trial = max(trial, limit) if side < 0 else min(trial, limit)
+        starts = np.vstack([nearest, defaults])
+        starts[:, i] = trial
+        found = solver.maximise(starts, free)
+        root = np.sqrt(max(2 * (peak - found.value * weight / rows), 0))
+        if abs(root - z) < _TOLERANCE:
+            return float(trial)
+        if root < z:
+            if trial == limit:
+                return 0.0 if limit == lower else side * np.inf
+            inside, nearest = trial, found.theta
+        else:
+            outside, unknown = trial, not np.isfinite(found.value)
+        # At a constrained maximum, the profile's slope is the likelihood's own.
+        slope = -side * found.gradient[i] * weight / rows
+        step = (z - root) * root / slope if slope > 0 and root > 0 else np.inf
+        if outside is None:
+            trial += side * min(step, 4 * abs(trial - theta[i]))
+        elif abs(outside - inside) <= 1e-9 * abs(inside) + 1e-300:
+            # Where the likelihood cannot be computed, the end has not been found.
+            return np.nan if unknown else float(inside)
+        else:
+            trial += side * step
+            trial = (
+                trial
+                if min(inside, outside) < trial < max(inside, outside)
+                else (inside + outside) / 2
+            )
+    return np.nan
+
+
+def profile_intervals(problem: Problem, theta: np.ndarray, peak: float, level: float) -> np.ndarray:
+    """The lower and upper ends for each reported element, of shape (2, size)."""
+    z = special.ndtri((1 + level) / 2)
+    ends = np.full((2, problem.model.size), np.nan)
+    positions = problem.model.split(np.arange(problem.model.size))
+    for index, p in enumerate(problem.model.parameters):
+        for term in range(max(p.columns, 1)):
+            own, start = problem, theta
+            if p.columns:
+                # In a basis that takes this term last, its coefficient is one element of theta.
+                old = problem.designs[index]
+                new = Design.of(old.terms, old.matrix, old.spec, last=term)
+                own = replace(
+                    problem,
+                    designs=tuple(new if j == index else d for j, d in enumerate(problem.designs)),
+                )
+                start = np.linalg.solve(own.to_terms, problem.to_terms @ theta)
+            solver = own.solver()
+            shown, moved = (
+                np.ravel(positions[p.name][t] if p.columns else positions[p.name])
+                for t in (term, -1)
+            )
+            for j, i in zip(shown, moved, strict=True):
+                if problem.free[j]:
+                    ends[:, j] = [
+                        _end(own, solver, start, peak, i, side, z) * own.to_terms[j, i]
+                        for side in (-1, 1)
+                    ]
+    if np.isnan(ends[:, problem.free]).any():
+        notify(
+            "some ends of profile intervals lie where the likelihood cannot be computed, and are "
+            "NaN",
+            RuntimeWarning,
+        )
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(problem.logged, np.log(ends), ends)

@@ -1,0 +1,1 @@
+"""What is estimated: a family, a form and a record, and the data that they meet."""

@@ -1,0 +1,1 @@
+"""Running programs: compiling, the cache, devices and progress. No statistics."""

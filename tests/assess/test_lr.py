@@ -1,0 +1,92 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import jax_cncdir as cd
+
+from .. import paper
+
+LONGLEAF, SKYE = cd.datasets.longleaf(), cd.datasets.skye()
+
+
+@pytest.mark.parametrize("family", paper.LOG_LIKELIHOODS)
+def test_selection_reproduces_the_papers_tables(family):
+    selection = cd.select_shapes(family, LONGLEAF)
+    fits = [*(test.restricted for test in selection.tests), selection.full]
+    assert all(fit.converged for fit in fits)
+    np.testing.assert_allclose(
+        [fit.log_likelihood for fit in fits], paper.LOG_LIKELIHOODS[family], atol=2e-4, rtol=0
+    )
+    assert [test.df for test in selection.tests] == [3, 2, 2, 2]
+    np.testing.assert_allclose(
+        [test.p_value for test in selection.tests], paper.P_VALUES.get(family, 0), atol=2e-4
+    )
+    for name, (estimates, errors) in paper.ESTIMATES[family].items():
+        np.testing.assert_allclose(selection.chosen.params[name], estimates, atol=2e-4, rtol=0)
+        np.testing.assert_allclose(
+            selection.chosen.std_errors[name], np.array(errors, float), atol=1e-3, rtol=0
+        )
+
+
+def test_the_boundary_is_named():
+    plain = cd.lr_test(cd.fit(cd.Dirichlet, LONGLEAF), cd.fit(cd.KummerBeta, LONGLEAF))
+    assert not plain.on_boundary
+    assert plain.p_value == pytest.approx(stats.chi2(1).sf(2 * (255.3020 - 255.2603)), abs=1e-3)
+    for restricted, full in [
+        (cd.fit(cd.Dirichlet, LONGLEAF), cd.fit(cd.CNcDir, LONGLEAF)),
+        (cd.fit(cd.CNcDir, SKYE, fixed={"concentration": 1}), cd.fit(cd.CNcDir, SKYE)),
+    ]:
+        test = cd.lr_test(restricted, full)
+        assert test.on_boundary
+        assert "not exact" in str(test)
+
+
+@pytest.mark.parametrize(
+    ("restricted", "full", "cause"),
+    [
+        (("CNcDir", LONGLEAF, {"concentration": 1}), ("KummerBeta", LONGLEAF), "not nested"),
+        (("CNcDir", LONGLEAF), ("CNcDir", LONGLEAF, {"concentration": 1}), "not nested"),
+        (
+            ("CNcDir", LONGLEAF, {"concentration": 2}),
+            ("CNcDir", LONGLEAF, {"concentration": [1, None, None]}),
+            "not nested",
+        ),
+        (
+            ("Dirichlet", LONGLEAF),
+            ("CNcDir", LONGLEAF, {"concentration": [1, None, None]}),
+            "not nested",
+        ),
+        (("CNcDir", LONGLEAF), ("CNcDir", LONGLEAF), "not nested"),
+        (("Dirichlet", LONGLEAF[:, ::-1]), ("CNcDir", LONGLEAF), "not of the same data"),
+        (("Dirichlet", LONGLEAF, None, np.arange(1, 347)), ("CNcDir", LONGLEAF), "weights differ"),
+    ],
+)
+def test_refusals(restricted, full, cause):
+    with pytest.raises(ValueError, match=cause):
+        cd.lr_test(cd.fit(*restricted), cd.fit(*full))
+
+
+def test_bootstrap_p_value():
+    dirichlet = cd.fit(cd.Dirichlet, LONGLEAF)
+    regular = dirichlet, cd.fit(cd.KummerBeta, LONGLEAF)
+    simulated = cd.lr_test(*regular, method="bootstrap", key=1, num_replicates=299, progress=False)
+    assert simulated.p_value == pytest.approx(cd.lr_test(*regular).p_value, abs=0.08)
+    assert (
+        cd.lr_test(
+            dirichlet,
+            cd.fit(cd.CNcDir, LONGLEAF),
+            method="bootstrap",
+            num_replicates=99,
+            progress=False,
+        ).p_value
+        <= 0.02
+    )
+
+
+def test_compare_ranks_fits():
+    table = cd.compare({name: cd.fit(name, LONGLEAF) for name in paper.LOG_LIKELIHOODS})
+    assert list(table.index) == ["NcDir", "CNcDir", "Dirichlet", "KummerBeta"]
+    assert table.loc["CNcDir", "delta_aic"] == pytest.approx(2 * (263.8433 - 262.7820), abs=1e-3)
+    assert table["delta_bic"].idxmin() == "Dirichlet"
+    with pytest.raises(ValueError, match="not of the same data"):
+        cd.compare({"a": cd.fit(cd.Dirichlet, LONGLEAF), "b": cd.fit(cd.Dirichlet, SKYE)})
