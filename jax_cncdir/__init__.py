@@ -7,10 +7,12 @@ from typing import Any
 
 from . import special
 from .assess.comparison import compare
-from .assess.goodness import goodness_of_fit, quantile_residuals
-from .assess.lr import lr_test, select_shapes
-from .bayes.chart import default_priors
+from .assess.goodness import goodness_of_fit
+from .assess.lr import lr_test
+from .assess.residuals import quantile_residuals
+from .assess.selection import select_shapes
 from .bayes.joint import posterior_model
+from .bayes.priors import default_priors
 from .bayes.sampling import approximate_posterior, sample_posterior, sample_regression
 from .data import datasets
 from .data.frames import read_compositions

@@ -46,11 +46,8 @@ def rank_posteriors(posteriors: Mapping[str, Posterior]) -> dict[str, dict[str, 
     results = {}
     for name, posterior in posteriors.items():
         # Fixed elements have no effective sample size, which ArviZ would otherwise average in.
-        efficiency = (
-            1.0
-            if posterior.losses is not None
-            else np.nanmean(posterior._ess) / len(posterior._draws)
-        )
+        ess = np.concatenate([np.ravel(x) for x in posterior.ess.values()])
+        efficiency = np.nanmean(ess) / len(posterior.thetas) if posterior.losses is None else 1.0
         loo = arviz.loo(posterior.to_arviz(predictive=False), pointwise=True, reff=efficiency)
         # ArviZ 1.0 renamed these.
         pointwise, penalty = (
@@ -103,7 +100,7 @@ def compare(results: Mapping[str, Any]) -> pd.DataFrame:
         )
     first, *others = results
     for name in others:
-        if why := results[first]._problem.data.difference(results[name]._problem.data):
+        if why := results[first].problem.data.difference(results[name].problem.data):
             raise ValueError(f"{first!r} and {name!r} cannot be compared: {why}")
     return pd.DataFrame.from_dict(
         (rank_fits if kind is Fit else rank_posteriors)(results), orient="index"

@@ -1,64 +1,22 @@
-"""Checks of fit: quantile residuals, and a goodness-of-fit test with a bootstrap p-value."""
+"""A goodness-of-fit test with a bootstrap p-value."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from scipy import special
 
-from ..likelihood.bootstrap import as_key, simulate, tail_probability, unweighted, usable
+from ..likelihood.bootstrap import simulate, tail_probability, unweighted, usable
 from ..likelihood.estimates import Fit
 from ..likelihood.solving import solve_all
-from ..models.model import Family
 from ..models.problem import Problem
+from .residuals import LEVELS, censoring_bounds, marginal_levels, spread_censored
 
 # Without covariates, the test interpolates each distribution function between this many points.
 _KNOTS = 48
-_EDGE = 2.0**-53
-
-
-@partial(jax.jit, static_argnums=0)
-def _marginal_cdfs(family: Family, parameters: list[jax.Array], x: jax.Array) -> jax.Array:
-    return family._of(*parameters)._by_part(lambda law, values: law.cdf(values), x)
-
-
-def _levels(problem: Problem, theta: np.ndarray, x: np.ndarray) -> np.ndarray:
-    with jax.enable_x64(True):
-        return np.asarray(_marginal_cdfs(problem.family, problem.parameters_at(theta), x))
-
-
-def _bounds(problem: Problem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The data with each 0 and 1 moved to its limit, and where those were."""
-    x, limits = problem.data.x, problem.limits
-    zero = x == 0
-    whole = ~zero & (zero.sum(axis=1, keepdims=True) == x.shape[1] - 1)
-    return np.where(zero, limits, np.where(whole, 1 - (zero @ limits)[:, None], x)), zero, whole
-
-
-def _spread_censored(
-    levels: np.ndarray, zero: np.ndarray, whole: np.ndarray, place: Any
-) -> np.ndarray:
-    levels = np.where(zero, place * levels, np.where(whole, levels + place * (1 - levels), levels))
-    return np.clip(levels, 1e-300, 1 - _EDGE)
-
-
-def quantile_residuals(fit: Fit, *, key: Any = None) -> np.ndarray:
-    """Phi^-1(F_j(x_ij)) for each row i and part j, where F_j is the part's fitted marginal law.
-
-    If the model is right, each column is standard normal. The columns are not independent, since
-    the parts sum to one. A zero gets a random level below that of its detection limit.
-
-    >>> import jax_cncdir as cd
-    >>> quantile_residuals(cd.fit(cd.Dirichlet, cd.datasets.skye())).shape
-    (23, 3)
-    """
-    x, zero, whole = _bounds(fit._problem)
-    place = np.asarray(jax.random.uniform(as_key(key), x.shape)) if zero.any() else 0.5
-    return special.ndtri(_spread_censored(_levels(fit._problem, fit._theta, x), zero, whole, place))
 
 
 def _interpolated_levels(problem: Problem, theta: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -68,10 +26,10 @@ def _interpolated_levels(problem: Problem, theta: np.ndarray, x: np.ndarray) -> 
     # Chebyshev spacing puts the most knots in the tails, where the statistic looks hardest.
     ranks = np.rint((len(x) - 1) * np.sin(np.linspace(0, np.pi / 2, _KNOTS)) ** 2).astype(int)
     knots = ordered[ranks if len(x) > _KNOTS else np.minimum(np.arange(_KNOTS), len(x) - 1)]
-    scores = special.ndtri(np.clip(_levels(problem, theta, knots), 1e-300, 1 - _EDGE))
+    scores = special.ndtri(np.clip(marginal_levels(problem, theta, knots), *LEVELS))
     if np.isnan(scores).any():
         return np.full(x.shape, np.nan)
-    logits, at = (special.logit(np.clip(v, 1e-300, 1 - _EDGE)) for v in (x, knots))
+    logits, at = (special.logit(np.clip(v, *LEVELS)) for v in (x, knots))
     columns = []
     for j in range(x.shape[1]):
         distinct, first = np.unique(at[:, j], return_index=True)
@@ -85,16 +43,16 @@ def _interpolated_levels(problem: Problem, theta: np.ndarray, x: np.ndarray) -> 
 def _statistic(problem: Problem, theta: np.ndarray) -> float:
     if np.isnan(theta).any():
         return np.nan
-    x, zero, whole = _bounds(problem)
+    x, zero, whole = censoring_bounds(problem)
     rows, parts = x.shape
-    levels = (_levels if problem.designs else _interpolated_levels)(problem, theta, x)
-    u = np.sort(_spread_censored(levels, zero, whole, 0.5), axis=0)
+    levels = (marginal_levels if problem.designs else _interpolated_levels)(problem, theta, x)
+    u = np.sort(spread_censored(levels, zero, whole, 0.5), axis=0)
     weights = (2 * np.arange(rows) + 1) / rows
     statistic = np.mean(-rows - weights @ (np.log(u) + np.log1p(-u[::-1])))
     if parts > 3:
         # With up to three parts, the marginal variances determine the covariances.
         with jax.enable_x64(True):
-            law = problem.family._of(*problem.parameters_at(theta))
+            law = problem.law_at(theta)
             centred, covariance = (
                 problem.data.x - np.asarray(law.mean),
                 np.asarray(law.covariance_matrix),
@@ -134,13 +92,13 @@ def goodness_of_fit(
     """
     if not isinstance(fit, Fit):
         raise TypeError("goodness_of_fit takes a result of fit or regress")
-    fit._require_converged("a test of fit")
-    problem = unweighted(fit._problem)
-    observed = _statistic(problem, fit._theta)
+    fit.verdict.require_converged("a test of fit")
+    problem = unweighted(fit.problem)
+    observed = _statistic(problem, fit.theta)
     if np.isnan(observed):
         raise ValueError("the marginal laws cannot be computed at these estimates")
     statistics, converged = [], []
-    for batch in simulate(problem, fit._theta, key, num_replicates, progress):
+    for batch in simulate(problem, fit.theta, key, num_replicates, progress):
         problems = [replace(problem, data=data) for data in batch]
         for own, verdict in zip(problems, solve_all(problems), strict=True):
             statistics.append(_statistic(own, verdict.theta))

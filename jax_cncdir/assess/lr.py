@@ -1,4 +1,4 @@
-"""Likelihood-ratio tests, and the paper's selection of shapes."""
+"""Likelihood-ratio tests."""
 
 from __future__ import annotations
 
@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..data.observations import observe
 from ..likelihood.bootstrap import simulate, tail_probability, unweighted, usable
 from ..likelihood.estimates import Fit
-from ..likelihood.solving import solve, solve_all
-from ..models.model import as_family
+from ..likelihood.solving import solve_all
 from ..models.problem import Problem
-from ..text import Summary, Table, number, p_value
+from ..models.starts import start_from
+from ..text import p_value
 
 
 @dataclass(frozen=True)
@@ -45,11 +44,11 @@ def _null_values(restricted: Problem, full: Problem) -> dict[str, np.ndarray]:
     is_dirichlet = all(
         np.all(value == 0) for name, value in held.items() if name != "concentration"
     )
-    if restricted.family is not full.family:
+    if restricted.family != full.family:
         if not is_dirichlet:
             raise ValueError(
-                f"the fits are not nested: {restricted.family.__name__} is not a special case of "
-                f"{full.family.__name__}"
+                f"the fits are not nested: {restricted.family.name} is not a special case of "
+                f"{full.family.name}"
             )
         held = {"concentration": held["concentration"]}
     return {p.name: held.get(p.name, np.zeros(p.event)) for p in full.model.parameters}
@@ -62,7 +61,7 @@ def _check_nested(restricted: Problem, full: Problem) -> bool:
     null, held, on_bound = _null_values(restricted, full), full.model.plain.split(full.fixed), False
     ones = np.ones((len(full.data.x), 1))
     matrices = dict(
-        zip(restricted.family.arg_constraints, (d.matrix for d in restricted.designs), strict=False)
+        zip(restricted.model.names, (d.matrix for d in restricted.designs), strict=False)
     )
     for i, p in enumerate(full.model.parameters):
         free, value = np.isnan(held[p.name]), null[p.name]
@@ -90,22 +89,20 @@ def _check_nested(restricted: Problem, full: Problem) -> bool:
     return on_bound
 
 
-def _embed(restricted: Problem, theta: np.ndarray, full: Problem) -> np.ndarray:
+def embed(restricted: Problem, theta: np.ndarray, full: Problem) -> np.ndarray:
     """A restricted estimate as a start for the full problem."""
-    values = dict(
-        zip(restricted.family.arg_constraints, restricted.parameters_at(theta), strict=True)
-    )
-    return full.start_from([values.get(p.name, np.zeros(p.event)) for p in full.model.parameters])
+    zeros = {p.name: np.zeros(p.event) for p in full.model.parameters}
+    return start_from(full, {**zeros, **restricted.values_at(theta)})
 
 
 def _simulated_statistics(
     restricted: Fit, full: Fit, key: Any, count: int, progress: bool
 ) -> np.ndarray:
-    null, alternative = unweighted(restricted._problem), unweighted(full._problem)
+    null, alternative = unweighted(restricted.problem), unweighted(full.problem)
     statistics, converged = [], []
-    for batch in simulate(null, restricted._theta, key, count, progress):
+    for batch in simulate(null, restricted.theta, key, count, progress):
         small = solve_all([replace(null, data=data) for data in batch])
-        starts = np.array([_embed(null, v.theta, alternative) for v in small])
+        starts = np.array([embed(null, v.theta, alternative) for v in small])
         large = solve_all([replace(alternative, data=data) for data in batch], starts)
         statistics += [
             2 * (b.log_likelihood - a.log_likelihood) for a, b in zip(small, large, strict=True)
@@ -139,8 +136,10 @@ def lr_test(
         raise TypeError("lr_test takes two results of fit or regress")
     if method not in ("chi2", "bootstrap"):
         raise ValueError(f"method must be 'chi2' or 'bootstrap'; got {method!r}")
-    null_on_bound = _check_nested(restricted._problem, full._problem)
-    on_boundary = bool(null_on_bound or restricted._boundary.any() or full._boundary.any())
+    null_on_bound = _check_nested(restricted.problem, full.problem)
+    on_boundary = bool(
+        null_on_bound or restricted.verdict.at_boundary.any() or full.verdict.at_boundary.any()
+    )
     statistic = 2 * (full.log_likelihood - restricted.log_likelihood)
     if not statistic > -1e-5:
         raise ValueError(
@@ -151,7 +150,7 @@ def lr_test(
         )
     statistic, df = max(statistic, 0.0), len(full.labels) - len(restricted.labels)
     if method == "bootstrap":
-        restricted._require_converged("a bootstrap test")
+        restricted.verdict.require_converged("a bootstrap test")
         simulated = _simulated_statistics(restricted, full, key, num_replicates, progress)
         p, message = (
             tail_probability(statistic, simulated),
@@ -171,109 +170,3 @@ def lr_test(
     if not (restricted.converged and full.converged):
         message += " A fit did not converge, so the statistic is not reliable."
     return LRTest(statistic, df, p, on_boundary, message, restricted, full)
-
-
-def describe_fixed(problem: Problem) -> str:
-    """A hypothesis in the paper's notation, such as alpha1 = alpha2 = 1."""
-    groups: dict[float, list[str]] = {}
-    for name, values in problem.model.plain.split(problem.fixed).items():
-        symbol = problem.family.symbols.get(name, name)
-        for j, value in enumerate(np.ravel(values).tolist()):
-            if not np.isnan(value):
-                groups.setdefault(value, []).append(f"{symbol}{j + 1}" if values.ndim else symbol)
-    return (
-        ", ".join(" = ".join([*names, f"{value:g}"]) for value, names in groups.items()) or "none"
-    )
-
-
-@dataclass(frozen=True, repr=False)
-class Selection:
-    """The result of `select_shapes`."""
-
-    full: Fit
-    tests: tuple[LRTest, ...]
-    chosen: Fit
-
-    def _rows(self) -> list[list[str]]:
-        return [
-            [
-                describe_fixed(test.restricted._problem),
-                number(test.restricted.log_likelihood),
-                number(self.full.log_likelihood),
-                f"{test.statistic:.4f}",
-                str(test.df),
-                p_value(test.p_value),
-                ", ".join(
-                    ["chosen"] * (test.restricted is self.chosen)
-                    + ["boundary"] * test.on_boundary
-                    + ["not converged"] * (not (test.restricted.converged and self.full.converged))
-                ),
-            ]
-            for test in self.tests
-        ]
-
-    def summary(self) -> Summary:
-        """The table of tests, for a terminal or a notebook."""
-        return Summary(
-            f"{self.full.family.__name__}: likelihood-ratio tests",
-            Table(TEST_HEADER, self._rows()),
-            BOUNDARY_NOTE if any(test.on_boundary for test in self.tests) else "",
-            "Every hypothesis is rejected, so the full model is chosen."
-            if self.chosen is self.full
-            else "",
-        )
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
-
-TEST_HEADER = ["hypothesis", "log-lik.", "full", "statistic", "df", "p-value", ""]
-BOUNDARY_NOTE = (
-    "Where the null or an estimate lies on the boundary, the chi-squared p-value is not exact."
-)
-
-
-def select(full: Problem, hypotheses: list[Any], level: float) -> Selection:
-    """Among hypotheses not rejected, choose the fewest parameters, then the highest p-value."""
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.05; got {level}")
-    nulls = [full.model.parse_fixed(h) for h in hypotheses]
-    problems = [replace(full, fixed=np.where(np.isnan(null), full.fixed, null)) for null in nulls]
-    fits = [Fit(problem, solve(problem)) for problem in problems]
-    # The best restricted estimate as a start keeps every statistic from being negative.
-    best = sorted(fits, key=lambda f: np.nan_to_num(f.log_likelihood, nan=-np.inf))[-1:]
-    largest = Fit(full, solve(full, [_embed(f._problem, f._theta, full) for f in best]))
-    tests = tuple(lr_test(restricted, largest) for restricted in fits)
-    kept = [test for test in tests if test.p_value >= level]
-    return Selection(
-        largest, tests, max(kept, key=lambda t: (t.df, t.p_value)).restricted if kept else largest
-    )
-
-
-def unit_shapes(parts: int) -> list[dict[str, list[float | None]]]:
-    """All shapes 1, then all but one: the cases in which the density is finite at a vertex."""
-    return [
-        {"concentration": [None if j == free else 1.0 for j in range(parts)]}
-        for free in range(parts, -1, -1)
-    ]
-
-
-def select_shapes(
-    family: Any, x: Any, weights: Any = None, *, level: float = 0.05, detection_limit: Any = None
-) -> Selection:
-    """The paper's procedure: test that all shapes are 1, and that all but one are.
-
-    Among the hypotheses not rejected at `level`, the one with the fewest parameters and then the
-    highest p-value is chosen. If all are rejected, the full model is.
-
-    >>> import jax_cncdir as cd
-    >>> select_shapes(cd.CNcDir, cd.datasets.longleaf()).chosen.params["concentration"].tolist()
-    [1.0, 1.0, 1.0]
-    """
-    data = observe(x, weights, detection_limit)
-    return select(
-        Problem.of(as_family(family), data, None), list(unit_shapes(len(data.parts))), level
-    )

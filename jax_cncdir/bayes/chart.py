@@ -1,4 +1,4 @@
-"""Priors, and the coordinates in which posteriors are sampled."""
+"""The coordinates in which posteriors are sampled."""
 
 from __future__ import annotations
 
@@ -14,71 +14,15 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import biject_to, constraints
 
-from ..models.model import Model, Parameter, as_family
+from ..models.families import RidgeFamily
+from ..models.model import Model
+from ..models.parameters import Parameter
 from ..models.problem import Problem
+from .priors import default_prior, expanded, prior_scales, require_positive, scalar_support
 
 # At either end of a ridge the likelihood is level, and the posterior has a long thin tail. Beyond
 # this distance the coordinate grows only as the log of the slide, so that chains soon come back.
 _BEND = 3.0
-
-
-def default_priors(family: Any) -> dict[str, dist.Distribution]:
-    """The prior that each element of each parameter gets, independently, unless another is given.
-
-    | parameter | prior | central 95% |
-    | --- | --- | --- |
-    | concentration | LogNormal(1, 2) | 0.05 to 140 |
-    | NcDir's noncentrality | LogNormal(1.5, 2) | 0.09 to 230 |
-    | CNcDir's noncentrality | LogNormal(5, 3) | 0.4 to 53,000 |
-    | tilt | Normal(0, 30) | -59 to 59 |
-
-    >>> float(default_priors("KummerBeta")["tilt"].scale)
-    30.0
-    """
-    family = as_family(family)
-    return {
-        p.name: (dist.Normal if p.signed else dist.LogNormal)(*family._prior_scales[p.name])
-        for p in Model(family, 2).parameters
-    }
-
-
-def _scalar_support(prior: dist.Distribution) -> Any:
-    support = prior.support
-    while hasattr(support, "base_constraint"):
-        support = support.base_constraint
-    return support
-
-
-def _expanded(name: str, prior: Any, shape: tuple[int, ...]) -> dist.Distribution:
-    """A prior for all of a parameter's elements, as one event."""
-    if not isinstance(prior, dist.Distribution) or prior.is_discrete:
-        raise ValueError(
-            f"the prior for {name} must be a continuous NumPyro distribution; got {prior!r}"
-        )
-    batch = shape[: len(shape) - prior.event_dim]
-    try:
-        fits = (
-            batch + prior.event_shape == shape
-            and np.broadcast_shapes(prior.batch_shape, batch) == batch
-        )
-    except ValueError:
-        fits = False
-    if not fits:
-        raise ValueError(
-            f"the prior for {name} has shape {prior.shape()}, which does not broadcast to {shape}"
-        )
-    return prior.expand(batch).to_event()
-
-
-def _require_positive(name: str, prior: dist.Distribution) -> None:
-    support = _scalar_support(prior)
-    if support.event_dim == 0 and not np.all(
-        np.asarray(getattr(support, "lower_bound", -np.inf)) >= 0
-    ):
-        raise ValueError(
-            f"the prior for {name} allows negative values; use one such as LogNormal, Gamma or "
-            "HalfNormal"
-        )
 
 
 @jax.tree_util.register_dataclass
@@ -91,7 +35,7 @@ class Chart:
     """
 
     model: Model = field(metadata={"static": True})
-    ridge: bool = field(metadata={"static": True})
+    ridge: RidgeFamily | None = field(metadata={"static": True})
     regression: bool = field(metadata={"static": True})
     priors: dict[str, dist.Distribution]
     inner: dict[str, Any]
@@ -101,7 +45,7 @@ class Chart:
     @classmethod
     def of(cls, problem: Problem, priors: Mapping[str, Any] | None) -> Chart:
         model, given = problem.model, dict(priors or {})
-        defaults, free = default_priors(model.family), model.split(problem.free)
+        free = model.split(problem.free)
         model.require_names(given)
         if not problem.free.any():
             raise ValueError("every parameter is fixed, so there is no posterior to sample")
@@ -110,34 +54,38 @@ class Chart:
             if not free[p.name].any():
                 continue
             if not problem.designs:
-                chosen[p.name] = _expanded(p.name, given.get(p.name, defaults[p.name]), p.event)
+                chosen[p.name] = expanded(
+                    p.name, given.get(p.name, default_prior(model, p)), p.event
+                )
                 if not p.signed:
-                    _require_positive(p.name, chosen[p.name])
+                    require_positive(p.name, chosen[p.name])
                 continue
             design = problem.designs[i]
             shape = (len(design.terms), *p.event)
             if p.name not in given:
                 # In the orthonormal basis a slope is an effect for each standard deviation.
-                loc, scale = model.family._prior_scales[p.name]
+                loc, scale = prior_scales(model, p)
                 level = design.project(np.ones(len(design.matrix))).reshape(
                     -1, *(1,) * len(p.event)
                 )
                 default = dist.Normal(loc * level, np.where(abs(level) > 1e-8, scale, scale / 2))
-                chosen[p.name] = _expanded(p.name, default, shape)
+                chosen[p.name] = expanded(p.name, default, shape)
                 continue
             chosen[p.name], outer[p.name] = (
-                _expanded(p.name, given[p.name], shape),
+                expanded(p.name, given[p.name], shape),
                 np.linalg.inv(design.to_terms),
             )
-            if _scalar_support(chosen[p.name]) is constraints.real:
+            if scalar_support(chosen[p.name]) is constraints.real:
                 inner[p.name] = design.to_terms
         open_ended = all(
-            _scalar_support(chosen[p.name])
+            scalar_support(chosen[p.name])
             in ([constraints.real] if p.signed else [constraints.positive, constraints.nonnegative])
             for p in model.parameters
             if p.name in chosen
         )
-        ridge = bool(problem.free.all() and not problem.designs and open_ended and len(chosen) > 1)
+        ridge = model.family if isinstance(model.family, RidgeFamily) else None
+        if problem.designs or not (problem.free.all() and open_ended):
+            ridge = None
         return cls(model, ridge, bool(problem.designs), chosen, inner, outer, problem.held)
 
     @property
@@ -162,9 +110,11 @@ class Chart:
         if self.ridge:
             log_size, u = self.model.split(coordinates).values()
             slide = _BEND * jnp.sinh(u / _BEND)
-            law = self.model.family._of(*self.model.family._from_ridge(jnp.exp(log_size), slide))
-            values = dict(zip(values, law._parameters, strict=True))
-            log_density = jnp.log(jnp.cosh(u / _BEND)).sum() + law._log_ridge_jacobian()
+            parameters = self.ridge.from_ridge(jnp.exp(log_size), slide)
+            values = dict(zip(values, parameters, strict=True))
+            log_density = jnp.log(jnp.cosh(u / _BEND)).sum() + self.ridge.log_ridge_jacobian(
+                *parameters
+            )
             log_density += sum(self.priors[name].log_prob(x) for name, x in values.items())
         for p, transform, shape in [] if self.ridge else self._sampled:
             u, start = (
@@ -188,9 +138,7 @@ class Chart:
 
     def _pack(self, own: dict[str, Array]) -> Array:
         if self.ridge:
-            size, slide = self.model.family._of(
-                *(own[p.name] for p in self.model.parameters)
-            )._to_ridge()
+            size, slide = self.ridge.to_ridge(*(own[name] for name in self.model.names))
             return jnp.concatenate([jnp.log(size), _BEND * jnp.arcsinh(jnp.ravel(slide) / _BEND)])
         pieces = [(p.name, transform.inv(own[p.name])) for p, transform, _ in self._sampled]
         return jnp.concatenate(

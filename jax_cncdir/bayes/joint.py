@@ -16,7 +16,8 @@ from numpyro.distributions import constraints
 
 from ..data.observations import observe
 from ..distributions import supports
-from ..models.model import Model, as_family
+from ..models.families import as_family
+from ..models.model import Model
 from ..models.problem import Problem
 from .chart import Chart
 
@@ -47,7 +48,7 @@ class Data(NamedTuple):
 def row_log_likelihoods(model: Model, theta: Array, data: Data) -> Array:
     """Each row's log-likelihood, without its weight."""
     return model.log_likelihoods(
-        model.row_parameters(theta, data.design, data.fixed), data.x, data.limits
+        model.row_values(theta, data.design, data.fixed), data.x, data.limits
     )
 
 
@@ -74,24 +75,20 @@ class _Likelihood(dist.Distribution):
     """The law of each row, which scores a zero as censored."""
 
     support = supports.simplex
-    pytree_data_fields = ("parameters", "limits")
+    pytree_data_fields = ("values", "limits")
     pytree_aux_fields = ("model",)
 
     def __init__(self, model: Model, theta: Array, data: Data) -> None:
         self.model, self.limits = model, data.limits
-        self.parameters = model.row_parameters(theta, data.design, data.fixed)
+        self.values = model.row_values(theta, data.design, data.fixed)
         super().__init__(data.weights.shape, (model.parts,), validate_args=False)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        return (
-            self.model.family._of(*self.parameters)
-            .expand(self.batch_shape)
-            .sample(key, sample_shape)
-        )
+        return self.model.law(self.values).expand(self.batch_shape).sample(key, sample_shape)
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         x = jnp.moveaxis(jnp.asarray(value), -1, 0)
-        return self.model.log_likelihoods(self.parameters, x, jnp.asarray(self.limits))
+        return self.model.log_likelihoods(self.values, x, jnp.asarray(self.limits))
 
 
 def joint_model(chart: Chart, data: Data, observed: bool = True) -> None:

@@ -11,10 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from ..distributions import SimplexDistribution
-from ..likelihood.bootstrap import as_key
-from ..likelihood.regression import new_matrices
 from ..models.model import Model
-from ..models.problem import Problem
+from ..models.problem import Problem, WithCovariates
+from ..runtime.keys import as_key
 from ..text import Summary, Table, number
 from .diagnostics import complaints, r_hat_and_ess
 from .joint import Data, row_log_likelihoods
@@ -31,10 +30,18 @@ def _pointwise(model: Model, thetas: Array, data: Data) -> Array:
 @partial(jax.jit, static_argnums=0)
 def _replicates(model: Model, thetas: Array, data: Data, key: Array) -> Array:
     def one(pair: tuple[Array, Array]) -> Array:
-        law = model.family._of(*model.row_parameters(pair[0], data.design, data.fixed))
+        law = model.law(model.row_values(pair[0], data.design, data.fixed))
         return law.sample(pair[1], () if law.batch_shape else data.weights.shape)
 
     return lax.map(one, (thetas, jax.random.split(key, len(thetas))))
+
+
+def thinned(thetas: np.ndarray, num_draws: int | None) -> np.ndarray:
+    """`num_draws` evenly spaced draws, or all."""
+    total = len(thetas)
+    if num_draws is not None and not 1 <= num_draws <= total:
+        raise ValueError(f"num_draws must lie between 1 and the {total} draws; got {num_draws}")
+    return thetas[np.linspace(0, total - 1, num_draws or total).astype(int)]
 
 
 class Posterior:
@@ -59,10 +66,10 @@ class Posterior:
         stats: dict[str, np.ndarray],
         losses: np.ndarray | None = None,
     ) -> None:
-        self._problem, self._stats, self._chains, self.losses = problem, stats, len(thetas), losses
-        self.family, self.parts = problem.family, problem.data.parts
-        self._thetas = thetas.reshape(-1, thetas.shape[-1])
-        self._draws = problem.reported(self._thetas)
+        self.problem, self._stats, self._chains, self.losses = problem, stats, len(thetas), losses
+        self.family, self.parts = problem.family.law, problem.data.parts
+        self.thetas = thetas.reshape(-1, thetas.shape[-1])
+        self._draws = problem.reported(self.thetas)
         self.samples = problem.named(self._draws.copy())
         self.divergences = int(np.sum(stats.get("diverging", 0)))
         self._r_hat, self._ess = np.full((2, problem.model.size), np.nan)
@@ -95,39 +102,33 @@ class Posterior:
     def _by_chain(self, x: np.ndarray) -> np.ndarray:
         return x.reshape(self._chains, -1, *x.shape[1:])
 
-    def _thinned(self, num_draws: int | None) -> np.ndarray:
-        total = len(self._thetas)
-        if num_draws is not None and not 1 <= num_draws <= total:
-            raise ValueError(f"num_draws must lie between 1 and the {total} draws; got {num_draws}")
-        return self._thetas[np.linspace(0, total - 1, num_draws or total).astype(int)]
-
     def _laws(self, thetas: np.ndarray, matrices: Any = None) -> SimplexDistribution:
-        each = [self._problem.parameters_at(theta, matrices) for theta in thetas]
-        return self.family._of(*(np.stack(values) for values in zip(*each, strict=True)))
+        each = [self.problem.values_at(theta, matrices) for theta in thetas]
+        return self.problem.model.law({n: np.stack([v[n] for v in each]) for n in each[0]})
 
     @property
     def distribution(self) -> SimplexDistribution:
         """The law at each draw, as a batch; in a regression, of shape (draws, rows)."""
-        return self._laws(self._thetas)
+        return self._laws(self.thetas)
 
     def _over_rows(self, f: Callable[..., Array], thetas: np.ndarray, *args: Any) -> np.ndarray:
-        if len(thetas) * self._problem.data.x.size > _MOST_NUMBERS:
+        if len(thetas) * self.problem.data.x.size > _MOST_NUMBERS:
             raise ValueError(
-                f"{len(thetas)} draws of {len(self._problem.data.x)} rows would take over 4 GB; "
+                f"{len(thetas)} draws of {len(self.problem.data.x)} rows would take over 4 GB; "
                 "use fewer draws"
             )
         with jax.enable_x64(True):
-            return np.asarray(f(self._problem.model, thetas, Data.of(self._problem), *args))
+            return np.asarray(f(self.problem.model, thetas, Data.of(self.problem), *args))
 
     def predictive(self, key: Any, num_draws: int | None = None) -> np.ndarray:
         """One simulated data set for each draw, or for `num_draws` of them: (draws, n, K).
 
         Where the data have zeros, parts below their detection limits are zero here too.
         """
-        x = self._over_rows(_replicates, self._thinned(num_draws), as_key(key))
-        if self._problem.data.limits is None:
+        x = self._over_rows(_replicates, thinned(self.thetas, num_draws), as_key(key))
+        if self.problem.data.limits is None:
             return x
-        x = np.where(x < self._problem.data.limits, 0, x)
+        x = np.where(x < self.problem.data.limits, 0, x)
         return x / x.sum(axis=-1, keepdims=True)
 
     def to_arviz(self, key: Any = None, *, predictive: bool = True) -> Any:
@@ -138,10 +139,10 @@ class Posterior:
         import arviz
         import xarray
 
-        problem = self._problem
+        problem = self.problem
         groups = {
             "posterior": {name: self._by_chain(x) for name, x in self.samples.items()},
-            "log_likelihood": {"x": self._by_chain(self._over_rows(_pointwise, self._thetas))},
+            "log_likelihood": {"x": self._by_chain(self._over_rows(_pointwise, self.thetas))},
             "observed_data": {"x": problem.data.x},
         }
         groups |= {"sample_stats": self._stats} if self._stats else {}
@@ -179,7 +180,7 @@ class Posterior:
 
     def summary(self) -> Summary:
         """Means, central 95% intervals and diagnostics, for a terminal or a notebook."""
-        problem, rows = self._problem, []
+        problem, rows = self.problem, []
         for i in problem.display_order:
             x = self._draws[:, i]
             if not problem.free[i]:
@@ -209,14 +210,9 @@ class Posterior:
         return self.summary()._repr_html_()
 
 
-class RegressionPosterior(Posterior):
+class RegressionPosterior(WithCovariates, Posterior):
     """A `Posterior` whose `samples` are coefficients, of shape (draws, terms, K)."""
-
-    @property
-    def terms(self) -> dict[str, tuple[str, ...]]:
-        """The names of each parameter's terms, in the order of its coefficients."""
-        return self._problem.terms
 
     def predict(self, table: Any, num_draws: int | None = None) -> SimplexDistribution:
         """The law for each draw and each new row, as a batch of shape (draws, rows)."""
-        return self._laws(self._thinned(num_draws), new_matrices(self._problem, table))
+        return self._laws(thinned(self.thetas, num_draws), self.problem.matrices_at(table))

@@ -8,12 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..data.formula_tables import observe_table
 from ..data.notices import notify
 from ..data.observations import observe
-from ..likelihood.bootstrap import as_key
-from ..likelihood.regression import observe_table, with_formulas
-from ..models.model import as_family
+from ..models.families import as_family
 from ..models.problem import Problem
+from ..models.starts import default_starts
+from ..runtime.keys import as_key
 from ..runtime.progress import progress_bar
 from .chart import Chart
 from .joint import Data
@@ -50,10 +51,10 @@ def nuts_posterior(
     _require_counts(num_warmup=num_warmup, num_samples=num_samples, num_chains=num_chains)
     if not 0 < target_accept_prob < 1:
         raise ValueError(f"target_accept_prob must lie between 0 and 1; got {target_accept_prob}")
-    chart, starts = _chart(problem, priors), problem.starts()
+    chart, starts = _chart(problem, priors), default_starts(problem)
     starts = starts[np.arange(num_chains) % len(starts)]
     with progress_bar(
-        num_chains * (num_warmup + num_samples), f"NUTS, {problem.family.__name__}", progress
+        num_chains * (num_warmup + num_samples), f"NUTS, {problem.family.name}", progress
     ) as bar:
         stats = run_chains(
             chart,
@@ -135,7 +136,7 @@ def sample_regression(
         post.predict({"depth": [20.0]}).mean.mean(0)
     """
     data, covariates = observe_table(table, parts, formulas, weights, detection_limit, remainder)
-    problem = with_formulas(Problem.of(as_family(family), data, fixed), formulas, covariates)
+    problem = Problem.of(as_family(family), data, fixed).with_formulas(formulas, covariates)
     return nuts_posterior(
         problem, key, priors, num_warmup, num_samples, num_chains, target_accept_prob, progress
     )
@@ -173,10 +174,10 @@ def approximate_posterior(
     optimizer = (
         optax.adam(optax.cosine_decay_schedule(0.02, num_steps)) if optimizer is None else optimizer
     )
-    with progress_bar(num_steps, f"SVI, {problem.family.__name__}", progress) as bar:
+    with progress_bar(num_steps, f"SVI, {problem.family.name}", progress) as bar:
         arguments = as_key(key), optimizer, num_steps, batch_size, num_samples, bar.update
         thetas, losses = run_svi(
-            _chart(problem, priors), Data.of(problem), problem.starts()[0], *arguments
+            _chart(problem, priors), Data.of(problem), default_starts(problem)[0], *arguments
         )
     if not np.isfinite(thetas).all() or not np.isfinite(losses[-100:]).mean() > 0.9:
         raise ValueError("SVI diverged; use an optimizer with a smaller learning rate")

@@ -6,14 +6,14 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import dataclass
 from typing import Any
 
-from ..assess.lr import Selection, select
+from ..assess.selection import Selection, select
 from ..bayes.posterior import Posterior
 from ..bayes.sampling import nuts_posterior
 from ..data.datasets import BUNDLED
+from ..data.formula_tables import observe_table
 from ..data.observations import observe
 from ..data.table import read_table
 from ..likelihood.estimates import Fit
-from ..likelihood.regression import observe_table, with_formulas
 from ..models.problem import Problem
 from ..runtime.progress import progress_bar
 from .config import own_keys
@@ -52,13 +52,14 @@ def _problems(config: dict[str, Any]) -> list[Problem]:
             source.get("weights"),
             limit,
             source.get("remainder", False),
+            trusted=False,
         )
     problems = []
     for family in config["families"]:
         problem = Problem.of(family, data, own_keys(config["fixed"], family))
-        problems.append(
-            with_formulas(problem, own_keys(formulas, family), covariates) if formulas else problem
-        )
+        if formulas and covariates:
+            problem = problem.with_formulas(own_keys(formulas, family), covariates)
+        problems.append(problem)
     return problems
 
 
@@ -75,7 +76,7 @@ def analyse(config: dict[str, Any], progress: bool = True) -> Analysis:
         ThreadPoolExecutor(len(problems)) as pool,
         progress_bar(len(problems), "fitting", progress) as bar,
     ):
-        futures = {problem.family.__name__: pool.submit(choose, problem) for problem in problems}
+        futures = {problem.family.name: pool.submit(choose, problem) for problem in problems}
         for _ in as_completed(futures.values()):
             bar.update()
     selections = {name: future.result() for name, future in futures.items()}
@@ -85,7 +86,7 @@ def analyse(config: dict[str, Any], progress: bool = True) -> Analysis:
         options = dict(config["posterior"])
         seed, priors = options.pop("seed", 0), options.pop("priors", {})
         for name, selection in selections.items():
-            problem = selection.chosen._problem
+            problem = selection.chosen.problem
             if problem.free.any():
                 posteriors[name] = nuts_posterior(
                     problem, seed, own_keys(priors, problem.family), progress=progress, **options

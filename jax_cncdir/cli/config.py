@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 
 from ..data.datasets import BUNDLED
 from ..distributions import FAMILIES
-from ..models.model import Family, as_family
+from ..models.families import Family, as_family
 
 VERSION = 1
 _NUMBER = (int, float)
@@ -135,7 +135,7 @@ def _prior(name: str, table: Any) -> dist.Distribution:
 
 def own_keys(table: dict[str, Any], family: Family) -> dict[str, Any]:
     """The entries of a table by parameter name that concern one family."""
-    return {name: value for name, value in table.items() if name in family.arg_constraints}
+    return {name: value for name, value in table.items() if name in family.law.arg_constraints}
 
 
 def load(path: Path) -> dict[str, Any]:
@@ -155,7 +155,9 @@ def load(path: Path) -> dict[str, Any]:
     if not config["families"]:
         raise ValueError("families is empty")
 
-    names = dict.fromkeys(name for family in config["families"] for name in family.arg_constraints)
+    names = dict.fromkeys(
+        name for family in config["families"] for name in family.law.arg_constraints
+    )
     study, priors = config.get("timing_study"), config.get("posterior", {}).get("priors", {})
     tables = [
         ("fixed", config["fixed"]),

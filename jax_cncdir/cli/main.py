@@ -14,7 +14,7 @@ from .. import __version__
 from ..assess.comparison import rank_fits, rank_posteriors
 from ..data.notices import DataNotice
 from ..distributions import FAMILIES
-from ..models.model import as_family
+from ..models.families import as_family
 from ..text import printable
 from . import config as configs
 from . import records, report, storage

@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..assess.lr import LRTest, describe_fixed
+from ..assess.lr import LRTest
+from ..assess.selection import describe_fixed
 from ..bayes.posterior import Posterior
 from ..likelihood.estimates import Fit
+from ..models.records import Censored
 from .analysis import Analysis
 
 FORMAT_VERSION = 1
@@ -33,7 +35,7 @@ def dumps(record: Any) -> str:
 
 def fit_record(fit: Fit) -> dict[str, Any]:
     """One fit."""
-    problem = fit._problem
+    problem = fit.problem
     record = {"format_version": FORMAT_VERSION, "family": fit.family.__name__}
     for name in (
         "n",
@@ -49,15 +51,19 @@ def fit_record(fit: Fit) -> dict[str, Any]:
     ):
         record[name] = getattr(fit, name)
     record["fixed"] = problem.model.plain.split(problem.fixed)
-    record["detection_limit"] = problem.limits if problem.model.censored else None
+    record["detection_limit"] = (
+        problem.limits if isinstance(problem.model.record, Censored) else None
+    )
     if problem.designs:
-        record["terms"] = problem.terms
+        record["terms"] = {
+            n: d.terms for n, d in zip(problem.model.names, problem.designs, strict=True)
+        }
     return record
 
 
 def _test_record(test: LRTest) -> dict[str, Any]:
     return {
-        "hypothesis": describe_fixed(test.restricted._problem),
+        "hypothesis": describe_fixed(test.restricted.problem),
         "statistic": test.statistic,
         "df": test.df,
         "p_value": test.p_value,

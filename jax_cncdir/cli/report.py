@@ -36,12 +36,12 @@ def analysis_figures(analysis: Analysis) -> Iterator[Figure]:
         return
     name, best = min(fits.items(), key=lambda item: item[1].aic)
     parts = len(best.parts)
-    if best._problem.model.columns:
+    if best.problem.covariates and best.problem.model.columns:
 
         def draw_effect(covariate: str, figure: Any) -> None:
             plots.effect(best, covariate, ax=figure)
 
-        for covariate in list(best._problem.covariates)[:_MOST_PANELS]:
+        for covariate in list(best.problem.covariates.frame)[:_MOST_PANELS]:
             yield (
                 f"{name}: mean composition by {covariate}, with 95% bands.",
                 partial(draw_effect, covariate),
@@ -49,7 +49,7 @@ def analysis_figures(analysis: Analysis) -> Iterator[Figure]:
         if parts <= _MOST_PANELS:
             yield f"{name}: quantile residuals.", lambda f: plots.qq(best, axes=f)
         return
-    fits = {name: fit for name, fit in fits.items() if not fit._problem.model.columns}
+    fits = {name: fit for name, fit in fits.items() if not fit.problem.model.columns}
     if parts == 3:
         yield (
             "The fitted densities under the data, on one colour scale.",
@@ -65,9 +65,7 @@ def analysis_figures(analysis: Analysis) -> Iterator[Figure]:
             f"{name}: pairs of parts against the rest.",
             lambda f: plots.ternary_panel(best, axes=f),
         )
-    posteriors = {
-        name: p for name, p in analysis.posteriors.items() if not p._problem.model.columns
-    }
+    posteriors = {name: p for name, p in analysis.posteriors.items() if not p.problem.model.columns}
     if posteriors and parts <= _MOST_PANELS:
         yield (
             "Posterior means of the marginal densities, with 95% bands.",

@@ -5,7 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from ..assess.comparison import rank_fits
-from ..assess.lr import BOUNDARY_NOTE, TEST_HEADER
+from ..assess.selection import BOUNDARY_NOTE, TEST_HEADER, hypothesis_rows
+from ..likelihood.estimates import estimate_rows
 from ..text import Summary, Table, number
 from .analysis import Analysis
 
@@ -25,7 +26,7 @@ def _tests(analysis: Analysis) -> Summary:
         "Likelihood-ratio tests",
         Table(
             ["family", *TEST_HEADER],
-            _grouped({name: s._rows() for name, s in selections.items()}),
+            _grouped({name: hypothesis_rows(s) for name, s in selections.items()}),
             labels=2,
         ),
         f"Every hypothesis is rejected, so the full model is chosen, for {', '.join(rejected)}."
@@ -40,14 +41,14 @@ def _tests(analysis: Analysis) -> Summary:
 def _estimates(analysis: Analysis) -> Summary:
     fits = analysis.chosen
     first = next(iter(fits.values()))
-    rows = _grouped({name: [row[:3] for row in fit._rows()] for name, fit in fits.items()})
+    rows = _grouped({name: [row[:3] for row in estimate_rows(fit)] for name, fit in fits.items()})
     notes = [
         f"{name}: {fit.message}"
         for name, fit in fits.items()
-        if not fit.converged or fit._boundary.any()
+        if not fit.converged or fit.verdict.at_boundary.any()
     ]
     return Summary(
-        f"Maximum-likelihood estimates, from {len(first._problem.data.x)} compositions",
+        f"Maximum-likelihood estimates, from {len(first.problem.data.x)} compositions",
         Table(["family", "parameter", "estimate", "std. error"], rows, labels=2),
         *notes,
     )

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from ..likelihood.fits import fit
-from ..models.model import Family
+from ..models.families import Family
 from ..runtime.progress import progress_bar
 from ..text import Summary, Table, p_value
 from .config import own_keys
@@ -54,9 +54,9 @@ def timing_study(
             "a timing_study needs two families, parameters, sizes of at least 2, and at least 2 "
             "replicates"
         )
-    names, strata, rows = [family.__name__ for family in families], [], []
+    names, strata, rows = [family.name for family in families], [], []
     for family, truth in product(families, sets):
-        if missing := [name for name in family.arg_constraints if name not in truth]:
+        if missing := [name for name in family.law.arg_constraints if name not in truth]:
             raise ValueError(f"each of timing_study.parameters needs {missing[0]}")
     with progress_bar(2 * len(sets) * len(sizes) * replicates, "fitting", progress) as bar:
         for i, (truth, size) in enumerate(product(sets, sizes)):
@@ -65,10 +65,10 @@ def timing_study(
                 own = own_keys(truth, family)
                 with jax.enable_x64(True):
                     key = jax.random.fold_in(jax.random.key(study.get("seed", 0)), i)
-                    datasets = np.asarray(family(**own).sample(key, (replicates, max(sizes))))[
+                    datasets = np.asarray(family.law(**own).sample(key, (replicates, max(sizes))))[
                         :, :size
                     ]
-                times[family.__name__] = _time_fits(family, own, datasets, bar.update)
+                times[family.name] = _time_fits(family, own, datasets, bar.update)
             first, second = times.values()
             z = (first["mean"] - second["mean"]) / np.sqrt(
                 (first["sd"] ** 2 + second["sd"] ** 2) / replicates

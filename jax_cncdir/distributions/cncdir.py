@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax, random
 
-from ..special.arrays import Numeric, parts_first, sum_leading
+from ..special.arrays import parts_first, sum_leading
 from ..special.hyp0f1 import hyp0f1_jet, log_regularized_hyp0f1, log_regularized_hyp0f1_and_total
 from ..special.variates import hyp0f1_index, log_gamma_variate, multinomial
 from .base import Shape
@@ -30,9 +30,6 @@ class CNcDir(NoncentralDistribution, SeparableDistribution):
     >>> round(float(d.log_prob([0.2, 0.3, 0.5])), 3)
     1.026
     """
-
-    # A noncentrality is about 4 times its part's size times the total size, so it ranges widely.
-    _prior_scales = NoncentralDistribution._prior_scales | {"noncentrality": (5.0, 3.0)}
 
     def _log_factors(self, x: Array) -> Array:
         return log_regularized_hyp0f1(self.concentration, self.noncentrality * x / 4)
@@ -66,24 +63,6 @@ class CNcDir(NoncentralDistribution, SeparableDistribution):
         slopes = hyp0f1_jet(1, b + jnp.arange(2 * order, dtype=b.dtype), z, True)[2]
         weights = jnp.cumprod(scale * slopes, axis=-1)[..., order - 1 :]
         return scale, self.noncentrality / (4 * scale**2), weights
-
-    @staticmethod
-    def _per_count(total_size: Numeric) -> Numeric:
-        return 4 * total_size
-
-    def _counts(self) -> Array:
-        b, rate = (
-            self.concentration.sum(-1, keepdims=True),
-            self.noncentrality.sum(-1, keepdims=True),
-        )
-        return self.noncentrality / (2 * (b + jnp.sqrt(b * b + rate)))
-
-    def _log_ridge_jacobian(self) -> Array:
-        # The total size in `_per_count` moves with every count.
-        total = self._counts().sum(-1)
-        return super()._log_ridge_jacobian() + jnp.log1p(
-            total / (self.concentration.sum(-1) + total)
-        )
 
     def _condition(self, kept: list[int], remainder: Array) -> CNcDir:
         return CNcDir(

@@ -36,7 +36,6 @@ class KummerBeta(SeparableDistribution):
     arg_constraints = {"concentration": supports.positive_vector, "tilt": constraints.real}
     reparametrized_params = list(arg_constraints)
     symbols = {"concentration": "alpha", "tilt": "delta"}
-    _prior_scales = SeparableDistribution._prior_scales | {"tilt": (0.0, 30.0)}
     tilt: Array
 
     def __init__(
@@ -94,34 +93,6 @@ class KummerBeta(SeparableDistribution):
         ratios = self._tilt_ratios([0, 1, 0, 1], [1, 0, 2, 1])
         is_last = (np.arange(mean.shape[-1]) == mean.shape[-1] - 1).astype(int)
         return mean * ratios[..., is_last], products * ratios[..., 2 + (is_last | is_last[:, None])]
-
-    @classmethod
-    def _from_ridge(cls, size: Numeric, slide: Numeric) -> list[Numeric]:
-        # The slide is the log of the ratio of the last shape to its size; the tilt makes up the
-        # rest.
-        xp = size.__array_namespace__()
-        is_last = np.arange(size.shape[-1]) == size.shape[-1] - 1
-        return [
-            size * xp.exp(xp.where(is_last, slide[..., None], 0)),
-            -size.sum(-1) * xp.expm1(slide),
-        ]
-
-    def _to_ridge(self) -> tuple[Array, Array]:
-        (last, others), tilt = self._shapes, self.tilt
-        half = (last + tilt - others) / 2
-        root = jnp.sqrt(half * half + last * others)
-        size = jnp.where(half > 0, half + root, last * others / (root - half))
-        return self.concentration.at[..., -1].set(size), jnp.log(last / size)
-
-    def _log_ridge_jacobian(self) -> Array:
-        size, slide = self._to_ridge()
-        steepness = size[..., -1] + jnp.exp(slide) * self._shapes[1]
-        return jnp.log(self.concentration).sum(-1) + jnp.log(steepness)
-
-    @classmethod
-    def _starts(cls, size: np.ndarray, thorough: bool) -> list[list[np.ndarray]]:
-        # An exponential family has one maximum.
-        return [[size, np.zeros(size.shape[:-1])]]
 
     def _aggregate(self, matrix: np.ndarray) -> KummerBeta:
         concentration = group_sums(self.concentration, matrix)

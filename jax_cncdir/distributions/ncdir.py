@@ -5,7 +5,7 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..special.arrays import Fold, Numeric, sum_leading
+from ..special.arrays import Fold, sum_leading
 from ..special.gamma import log_gamma
 from ..special.hyp1f1 import log_beta_mgf
 from ..special.jets import second_order_model
@@ -36,7 +36,6 @@ class NcDir(NoncentralDistribution):
     1.033
     """
 
-    _prior_scales = NoncentralDistribution._prior_scales | {"noncentrality": (1.5, 2.0)}
     # Psi2 takes its own, shorter blocks, and builds its tables once for all of them.
     _block_elements = 2**16
 
@@ -73,13 +72,6 @@ class NcDir(NoncentralDistribution):
         ).sum(-1)
         weights = jnp.exp(log_beta_mgf(jnp.asarray(order, b.dtype), b, -z) - log_rising)
         return scale, self.noncentrality / (2 * scale), weights
-
-    @staticmethod
-    def _per_count(total_size: Numeric) -> Numeric:
-        return 2
-
-    def _counts(self) -> Array:
-        return self.noncentrality / 2
 
     def entropy(self) -> Array:
         """-E log p(X) for two parts. For more it raises `NotImplementedError`."""

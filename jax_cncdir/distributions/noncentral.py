@@ -84,37 +84,6 @@ class NoncentralDistribution(SimplexDistribution):
             ..., None, :
         ]
 
-    @staticmethod
-    def _per_count(total_size: Numeric) -> Numeric:
-        """The noncentrality that adds about one count, where alpha+ + N+ is `total_size`."""
-        raise NotImplementedError
-
-    @classmethod
-    def _from_ridge(cls, size: Numeric, slide: Numeric) -> list[Numeric]:
-        # The slide is the log of the ratio of a part's count to its shape.
-        exp = size.__array_namespace__().exp
-        counts = size / (1 + exp(-slide))
-        return [size / (1 + exp(slide)), counts * cls._per_count(size.sum(-1, keepdims=True))]
-
-    def _counts(self) -> Array:
-        """The counts of `_from_ridge`."""
-        raise NotImplementedError
-
-    def _to_ridge(self) -> tuple[Array, Array]:
-        counts = self._counts()
-        return self.concentration + counts, jnp.log(counts / self.concentration)
-
-    def _log_ridge_jacobian(self) -> Array:
-        return (jnp.log(self.concentration) + jnp.log(self.noncentrality)).sum(-1)
-
-    @classmethod
-    def _starts(cls, size: np.ndarray, thorough: bool) -> list[list[np.ndarray]]:
-        # Local maxima differ in how much of the size is shape and how much is counts. Random counts
-        # add variance, which a larger size takes back.
-        one_apart = 3 - 6 * np.eye(size.shape[-1])[: 4 * thorough]
-        slides = [*np.array([0.0, 4.0, -6.0 if thorough else -2.5]), *one_apart, *-one_apart]
-        return [cls._from_ridge(size * (1 + 1 / (1 + np.exp(-s))), s) for s in slides]
-
     def _aggregate(self, matrix: np.ndarray) -> Self:
         return type(self)(
             group_sums(self.concentration, matrix), group_sums(self.noncentrality, matrix)

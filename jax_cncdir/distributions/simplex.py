@@ -86,8 +86,6 @@ class SimplexDistribution(Parametric):
     concentration: Array
     symbols: ClassVar[dict[str, str]] = {"concentration": "alpha"}
     """The paper's name for each parameter."""
-    _prior_scales: ClassVar[dict[str, tuple[float, float]]] = {"concentration": (1.0, 2.0)}
-    """The default priors' mean and standard deviation: of the log, if a parameter is positive."""
     _summed_log_kernel: Callable[..., Array] | None = None
     """Optional, for faster fits: given a `Fold` and its total weight, the weighted sum of
     `_log_kernel` over its rows. It has no batch, and needs only two derivatives."""
@@ -113,28 +111,6 @@ class SimplexDistribution(Parametric):
 
     def _condition(self, kept: list[int], remainder: Array) -> SimplexDistribution:
         raise NotClosedError(f"{type(self).__name__} is not closed under conditioning")
-
-    @classmethod
-    def _from_ridge(cls, size: Numeric, slide: Numeric) -> list[Numeric]:
-        """Parameters, as NumPy or JAX arrays, at which the law is close to Dirichlet(size).
-
-        Likelihoods are nearly flat along `slide`, which has the shape of the second parameter and
-        any real values. Fits start along it, and samplers move in (log size, slide).
-        """
-        return [size]
-
-    def _to_ridge(self) -> tuple[Array, Array]:
-        """The inverse of `_from_ridge`."""
-        return self.concentration, self.concentration[..., :0]
-
-    def _log_ridge_jacobian(self) -> Array:
-        """log |d parameters / d (log size, slide)|."""
-        return jnp.log(self.concentration).sum(-1)
-
-    @classmethod
-    def _starts(cls, size: np.ndarray, thorough: bool) -> list[list[np.ndarray]]:
-        """Where to start fits, given a Dirichlet's shapes for the data; more if `thorough`."""
-        return [[size]]
 
     def _magnitude(self) -> Array:
         """The size of the terms that cancel in the log density."""

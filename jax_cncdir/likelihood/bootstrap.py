@@ -12,18 +12,12 @@ import numpy as np
 from ..data.notices import notify
 from ..data.observations import Observations
 from ..models.problem import Problem
+from ..runtime.keys import as_key
 from ..runtime.progress import progress_bar
 from .solving import solve_all
 
 # Rows simulated and refitted at a time.
 _BATCH_ROWS = 2**16
-
-
-def as_key(key: Any) -> jax.Array:
-    """A JAX key from a key, an integer seed, or None for seed 0."""
-    if key is None or isinstance(key, int | np.integer):
-        return jax.random.key(key or 0)
-    return key
 
 
 def unweighted(problem: Problem) -> Problem:
@@ -59,7 +53,7 @@ def simulate(
     with progress_bar(count, "bootstrap", progress) as bar:
         for first in range(0, count, batch):
             with jax.enable_x64(True):
-                law = problem.family._of(*problem.parameters_at(theta))
+                law = problem.law_at(theta)
                 keys = jax.random.split(jax.random.fold_in(as_key(key), first), pieces)
                 draws = np.concatenate([np.asarray(law.sample(k, shape)) for k in keys])
             draws = draws.reshape(-1, draws.shape[-1])[: batch * rows].reshape(batch, rows, -1)[

@@ -28,6 +28,10 @@ class Verdict(NamedTuple):
     converged: bool
     message: str
 
+    def require_converged(self, purpose: str) -> None:
+        if not self.converged:
+            raise ValueError(f"{purpose} needs a fit that converged. {self.message}")
+
 
 def no_estimate(problem: Problem, message: str) -> Verdict:
     """The verdict on a problem that has no result."""
@@ -63,7 +67,7 @@ def judge(problem: Problem, found: Optimum) -> Verdict:
     receding = (np.abs(values) < _RECEDING) & (
         np.square(vectors[model.log_link]).sum(axis=0) > 0.99
     )
-    if receding.any() and max(np.max(np.abs(v)) for v in problem.parameters_at(theta)) > 1e7:
+    if receding.any() and max(np.max(np.abs(v)) for v in problem.values_at(theta).values()) > 1e7:
         receding[:] = False
     loading = np.square(problem.to_terms @ vectors[:, receding]).sum(axis=1)
     at_boundary = pinned | (free & (loading > 1e-6 * np.square(problem.to_terms).sum(axis=1)))

@@ -34,14 +34,14 @@ class Estimates:
     """
 
     def __init__(self, problem: Problem, verdict: Verdict, n: Any) -> None:
-        self._problem, self._theta = problem, verdict.theta
-        self.family, self.parts, self.n = problem.family, problem.data.parts, n
+        # These are for the package's other folders, and may change.
+        self.problem, self.theta, self.verdict = problem, verdict.theta, verdict
+        self.family, self.parts, self.n = problem.family.law, problem.data.parts, n
         self._estimates = problem.reported(verdict.theta)
         self._errors = np.sqrt(np.diagonal(verdict.covariance, axis1=-2, axis2=-1))
-        self._boundary = verdict.at_boundary
         self.params = problem.named(self._estimates.copy())
         self.std_errors = problem.named(self._errors.copy())
-        self.at_boundary = problem.named(self._boundary.copy())
+        self.at_boundary = problem.named(self.verdict.at_boundary.copy())
         self.labels = tuple(
             label for label, free in zip(problem.labels, problem.free, strict=True) if free
         )
@@ -65,7 +65,7 @@ class Estimates:
     @property
     def distribution(self) -> SimplexDistribution:
         """The fitted law, in JAX's default dtype."""
-        return self.family._of(*self._problem.parameters_at(self._theta))
+        return self.problem.law_at(self.theta)
 
     def _wald(self, level: float) -> np.ndarray:
         if not 0 < level < 1:
@@ -74,7 +74,7 @@ class Estimates:
         return np.stack([self._estimates - half, self._estimates + half])
 
     def _by_name(self, ends: np.ndarray) -> dict[str, np.ndarray]:
-        return {name: np.moveaxis(x, 0, -1) for name, x in self._problem.named(ends).items()}
+        return {name: np.moveaxis(x, 0, -1) for name, x in self.problem.named(ends).items()}
 
 
 class Fit(Estimates):
@@ -83,10 +83,6 @@ class Fit(Estimates):
     def __init__(self, problem: Problem, verdict: Verdict) -> None:
         weight = problem.totals[1]
         super().__init__(problem, verdict, int(weight) if weight.is_integer() else weight)
-
-    def _require_converged(self, purpose: str) -> None:
-        if not self.converged:
-            raise ValueError(f"{purpose} needs a fit that converged. {self.message}")
 
     def confint(
         self,
@@ -114,11 +110,11 @@ class Fit(Estimates):
         if method not in ("wald", "profile", "bootstrap"):
             raise ValueError(f"method must be 'wald', 'profile' or 'bootstrap'; got {method!r}")
         if method != "wald":
-            self._require_converged(f"a {method} interval")
+            self.verdict.require_converged(f"a {method} interval")
         if method == "profile":
-            ends = profile_intervals(self._problem, self._theta, self.log_likelihood, level)
+            ends = profile_intervals(self.problem, self.theta, self.log_likelihood, level)
         if method == "bootstrap":
-            draws = bootstrap_estimates(self._problem, self._theta, key, num_replicates, progress)
+            draws = bootstrap_estimates(self.problem, self.theta, key, num_replicates, progress)
             tail = (1 - level) / 2
             # Order statistics, since a coefficient on the boundary is -inf.
             ends = np.stack(
@@ -127,37 +123,20 @@ class Fit(Estimates):
                     np.quantile(draws, 1 - tail, axis=0, method="higher"),
                 ]
             )
-        return self._by_name(np.where(self._problem.free, ends, np.nan))
+        return self._by_name(np.where(self.problem.free, ends, np.nan))
 
     def _title(self) -> str:
         return (
-            f"{self.family.__name__} fit to {self._problem.totals[0]} compositions of "
+            f"{self.family.__name__} fit to {self.problem.totals[0]} compositions of "
             f"{len(self.parts)} parts"
         )
 
-    def _rows(self) -> list[list[str]]:
-        problem, (low, high) = self._problem, self._wald(0.95)
-        rows = []
-        for i in problem.display_order:
-            note = "fixed" if not problem.free[i] else "boundary" if self._boundary[i] else ""
-            estimate = 0.0 if self._boundary[i] and not problem.designs else self._estimates[i]
-            rows.append(
-                [
-                    problem.labels[i],
-                    number(estimate),
-                    note or number(self._errors[i]),
-                    number(low[i]),
-                    number(high[i]),
-                ]
-            )
-        return rows
-
     def summary(self) -> Summary:
         """Estimates, standard errors and 95% Wald intervals, for a terminal or a notebook."""
-        zeros = int((self._problem.data.x == 0).sum())
+        zeros = int((self.problem.data.x == 0).sum())
         return Summary(
             self._title(),
-            Table(["parameter", "estimate", "std. error", "2.5%", "97.5%"], self._rows()),
+            Table(["parameter", "estimate", "std. error", "2.5%", "97.5%"], estimate_rows(self)),
             f"log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}",
             f"{zeros} zeros were read as below their detection limits." if zeros else "",
             self.message,
@@ -168,6 +147,25 @@ class Fit(Estimates):
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def estimate_rows(fit: Fit) -> list[list[str]]:
+    """For each element: its name, estimate, standard error and 95% Wald interval."""
+    problem, (low, high) = fit.problem, fit._wald(0.95)
+    rows = []
+    for i in problem.display_order:
+        note = "fixed" if not problem.free[i] else "boundary" if fit.verdict.at_boundary[i] else ""
+        estimate = 0.0 if fit.verdict.at_boundary[i] and not problem.designs else fit._estimates[i]
+        rows.append(
+            [
+                problem.labels[i],
+                number(estimate),
+                note or number(fit._errors[i]),
+                number(low[i]),
+                number(high[i]),
+            ]
+        )
+    return rows
 
 
 class Fits(Estimates):
@@ -202,7 +200,10 @@ class Fits(Estimates):
         rows = [
             [label, number(x.mean()), number(x.std()), str(edge.sum())]
             for label, x, edge in zip(
-                self._problem.labels, self._estimates[good].T, self._boundary[good].T, strict=True
+                self.problem.labels,
+                self._estimates[good].T,
+                self.verdict.at_boundary[good].T,
+                strict=True,
             )
             if good.any()
         ]

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..data.observations import Observations, observe
-from ..models.model import as_family
+from ..models.families import as_family
 from ..models.problem import Problem
+from ..models.starts import default_starts, start_from
 from ..runtime import devices
 from ..runtime.progress import progress_bar
 from .estimates import Fit, Fits
@@ -54,11 +55,8 @@ def fit(
     extra = []
     if start is not None:
         given = problem.model.parse_fixed(start, "start")
-        extra.append(
-            problem.start_from(
-                problem.parameters_at(np.where(np.isnan(given), problem.starts()[0], given))
-            )
-        )
+        theta = np.where(np.isnan(given), default_starts(problem)[0], given)
+        extra.append(start_from(problem, problem.values_at(theta)))
     return Fit(problem, solve(problem, extra))
 
 

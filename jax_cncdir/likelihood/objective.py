@@ -9,13 +9,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..distributions import unchecked
+from ..models.forms import Values
 from ..models.model import Model
+from ..models.records import Record
 from ..special.jets import second_order
 
 
-def _noise(model: Model, parameters: list[Array], weights: Array) -> Array:
+def _noise(model: Model, values: Values, weights: Array) -> Array:
     """The size of the rounding error in a log-likelihood."""
-    size = model.family._of(*parameters)._magnitude()
+    size = unchecked.magnitude(model.law(values))
     return 2e-15 * jnp.sum(weights * (20 * model.parts + size))
 
 
@@ -40,16 +43,15 @@ def objective(
     def by_rows(theta: Array) -> list[Array]:
         def block(x: Array, weights: Array, design: Array) -> list[Array]:
             def value(theta: Array) -> Array:
-                parameters = model.row_parameters(theta, design, fixed)
-                return weights @ model.log_likelihoods(parameters, x, limits)
+                values = model.row_values(theta, design, fixed)
+                return weights @ model.log_likelihoods(values, x, limits)
 
-            noise = _noise(model, model.row_parameters(theta, design, fixed), weights)
+            noise = _noise(model, model.row_values(theta, design, fixed), weights)
             return [*second_order(value, theta), noise]
 
         return fold_designs(block, jnp.add)
 
-    summed_kernel = model.family._summed_log_kernel
-    if summed_kernel is None or model.censored or model.columns:
+    if model.columns or model.record != Record() or not unchecked.sums_its_kernel(model.family.law):
         return by_rows
 
     def fold(f: Callable[[Array, Array], Any], join: Callable[[Array, Array], Array]) -> Any:
@@ -58,13 +60,13 @@ def objective(
     log_parts, weight = fold(lambda x, weights: (jnp.log(x) @ weights, weights.sum()), jnp.add)
 
     def value(theta: Array) -> Array:
-        law = model.family._of(*model.split(theta).values())
-        total = (law.concentration - 1) @ log_parts + summed_kernel(law, fold, weight)
+        law = model.law(model.split(theta))
+        total = (law.concentration - 1) @ log_parts + unchecked.summed_log_kernel(law, fold, weight)
         # The test for lost digits is on the scale of one row.
         mean = lax.stop_gradient(total / jnp.maximum(weight, 1e-300))
-        return total + 0 * law._trusted(mean)
+        return total + 0 * unchecked.trusted(law, mean)
 
     return lambda theta: [
         *second_order(value, theta),
-        _noise(model, list(model.split(theta).values()), weight),
+        _noise(model, model.split(theta), weight),
     ]

@@ -10,6 +10,7 @@ from scipy import special
 from ..data.notices import notify
 from ..models.design import Design
 from ..models.problem import Problem
+from ..models.starts import default_starts
 from .searches import Solver
 
 _MOST_STEPS = 60
@@ -31,7 +32,7 @@ def _end(
     limit = max(lower, -far) if side < 0 else far
     if theta[i] <= lower and side < 0:
         return 0.0
-    defaults, inside, outside, nearest = problem.starts(), theta[i], None, theta
+    defaults, inside, outside, nearest = default_starts(problem), theta[i], None, theta
     trial = theta[i] + side * (1 if coefficient else 1 + abs(theta[i])) / np.sqrt(weight)
     for _ in range(_MOST_STEPS):
         trial = max(trial, limit) if side < 0 else min(trial, limit)
@@ -76,13 +77,13 @@ def profile_intervals(problem: Problem, theta: np.ndarray, peak: float, level: f
             if p.columns:
                 # In a basis that takes this term last, its coefficient is one element of theta.
                 old = problem.designs[index]
-                new = Design.of(old.terms, old.matrix, old.spec, last=term)
+                new = Design.of(old.source, last=term)
                 own = replace(
                     problem,
                     designs=tuple(new if j == index else d for j, d in enumerate(problem.designs)),
                 )
                 start = np.linalg.solve(own.to_terms, problem.to_terms @ theta)
-            solver = own.solver()
+            solver = Solver.of(own)
             shown, moved = (
                 np.ravel(positions[p.name][t] if p.columns else positions[p.name])
                 for t in (term, -1)

@@ -11,6 +11,7 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import cache, partial
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -21,6 +22,8 @@ import numpy as np
 from jax import Array, lax
 
 from ..models.model import Model
+from ..models.problem import Problem
+from ..models.records import Record
 from ..runtime import devices
 from .newton import Point, maximise
 from .objective import objective
@@ -40,6 +43,12 @@ class Rows(NamedTuple):
     x: np.ndarray
     weights: np.ndarray
     design: np.ndarray
+
+    @classmethod
+    def of(cls, problem: Problem) -> Rows:
+        """With weights of mean one, so that tolerances do not depend on their scale."""
+        count, weight = problem.totals
+        return cls(problem.data.x, problem.data.weights * (count / weight), problem.bases)
 
 
 class Optimum(NamedTuple):
@@ -195,6 +204,12 @@ class Solver:
         self._pilot = min(self._count, -(-_PILOT_ROWS // (length * self._mesh.size)))
         self._staged = most > 4 * _PILOT_ROWS
 
+    @classmethod
+    def of(cls, problem: Problem) -> Solver:
+        return cls(
+            problem.model, Rows.of(problem), problem.limits, problem.fixed, problem.distributed
+        )
+
     def _run(self, starts: np.ndarray, free: np.ndarray, blocks: int) -> Optimum:
         found, local = [], len(self._mesh.local_devices)
         for i in range(0, len(starts), _JOBS):
@@ -215,15 +230,14 @@ class Solver:
 
 
 def maximise_each(
-    model: Model,
-    datasets: Sequence[Rows],
-    starts: np.ndarray,
-    free: np.ndarray,
-    limits: np.ndarray,
-    fixed: np.ndarray,
-    advance: Callable[[int], Any] = lambda _: None,
+    problems: Sequence[Problem], starts: np.ndarray, advance: Callable[[int], Any]
 ) -> Optimum:
-    """The best optimum for each data set, from (data sets, starts, size) starts."""
+    """The best optimum of problems that differ only in data, from (problems, starts, size)."""
+    free, limits, fixed = problems[0].free, problems[0].limits, problems[0].fixed
+    # Where only some of the data have zeros, their record serves all.
+    record = next((p.model.record for p in problems if p.model.record != Record()), Record())
+    model, datasets = replace(problems[0].model, record=record), [Rows.of(p) for p in problems]
+    starts = np.where(free, np.maximum(starts, model.lower), starts)
     total, each, _ = starts.shape
     counts = np.array([-(-len(rows.x) // _SHORT_BLOCK) for rows in datasets])
     if counts.max() > _SHORT_BLOCKS or each > _JOBS:

@@ -7,18 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from ..models.problem import Problem, maximise_all
+from ..models.problem import Problem
+from ..models.starts import default_starts
 from .convergence import Verdict, judge, no_estimate
+from .searches import Solver, maximise_each
 
 
 def solve(problem: Problem, extra_starts: Sequence[np.ndarray] = ()) -> Verdict:
     """Fit one problem, or raise if its data rule an estimate out."""
     if obstacle := problem.obstacle():
         raise ValueError(obstacle)
-    starts = np.array([*problem.starts(), *extra_starts])
+    starts = np.array([*default_starts(problem), *extra_starts])
     return judge(
         problem,
-        problem.solver().maximise(starts if problem.free.any() else starts[:1], problem.free),
+        Solver.of(problem).maximise(starts if problem.free.any() else starts[:1], problem.free),
     )
 
 
@@ -36,12 +38,12 @@ def solve_all(
     }
     advance(len(verdicts))
     if good := [i for i, why in enumerate(obstacles) if not why]:
-        starts = np.array([problems[i].starts() for i in good])
+        starts = np.array([default_starts(problems[i]) for i in good])
         if extra_starts is not None:
             extra = extra_starts[good, None]
             starts = np.concatenate(
                 [starts, np.where(np.isnan(extra), starts[:, :1], extra)], axis=1
             )
-        found = maximise_all([problems[i] for i in good], starts, advance)
+        found = maximise_each([problems[i] for i in good], starts, advance)
         verdicts |= {i: judge(problems[i], found(j)) for j, i in enumerate(good)}
     return [verdicts[i] for i in range(len(problems))]

@@ -1,48 +1,69 @@
-"""What is being fitted: a family, data, fixed elements and any covariates."""
+"""What is being fitted: a model, data, fixed elements and any covariates."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
+from ..data.formula_tables import Covariates
 from ..data.observations import Observations
-from ..likelihood.searches import Optimum, Rows, Solver, maximise_each
+from ..distributions import SimplexDistribution
 from ..runtime import devices
 from .design import Design
-from .model import Family, Model
+from .families import Family
+from .forms import Form, Values
+from .model import Model
+from .records import Censored, Record
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The engine works on a flat vector theta. Users see `reported(theta)`, of the same length."""
+    """Searches and samplers work on a flat vector theta. Users see `reported(theta)`."""
 
     family: Family
+    form: Form
     data: Observations
     fixed: np.ndarray
     """The flat vector without covariates: a value where an element is fixed, and NaN where free."""
     designs: tuple[Design, ...] = ()
     """One for each parameter in a regression; none otherwise."""
-    covariates: Any = None
-    """In a regression, a data frame of the columns that the formulas use."""
+    covariates: Covariates | None = None
     distributed: bool = False
 
     @classmethod
     def of(
-        cls, family: Family, data: Observations, fixed: Mapping[str, Any] | None, **options: Any
+        cls,
+        family: Family,
+        data: Observations,
+        fixed: Mapping[str, Any] | None,
+        form: Form | None = None,
+        distributed: bool = False,
     ) -> Problem:
-        return cls(family, data, Model(family, len(data.parts)).parse_fixed(fixed), **options)
+        """A problem without covariates."""
+        form = form or Form()
+        held = Model(family, len(data.parts), form).parse_fixed(fixed)
+        return cls(family, form, data, held, distributed=distributed)
+
+    def with_formulas(self, formulas: Mapping[str, str], covariates: Covariates) -> Problem:
+        """The problem as a regression, with "1" for each parameter that has no formula."""
+        self.model.require_names(formulas)
+        terms = (covariates.terms(formulas.get(name, "1"), name) for name in self.model.names)
+        return replace(self, designs=tuple(map(Design.of, terms)), covariates=covariates)
 
     @cached_property
     def model(self) -> Model:
         columns = tuple(0 if d.constant else len(d.terms) for d in self.designs)
-        censored = bool(devices.gather(self.data.censored, self.distributed).any())
-        return Model(self.family, len(self.data.parts), censored, columns if any(columns) else ())
+        censored = devices.gather(self.data.censored, self.distributed).any()
+        record = Censored() if censored else Record()
+        return Model(
+            self.family, len(self.data.parts), self.form, record, columns if any(columns) else ()
+        )
 
     @cached_property
     def totals(self) -> tuple[int, float]:
@@ -65,12 +86,6 @@ class Problem:
     def limits(self) -> np.ndarray:
         return np.ones(self.model.parts) if self.data.limits is None else self.data.limits
 
-    @property
-    def rows(self) -> Rows:
-        """The data, with weights of mean one so that tolerances do not depend on their scale."""
-        count, weight = self.totals
-        return Rows(self.data.x, self.data.weights * (count / weight), self.bases)
-
     @cached_property
     def bases(self) -> np.ndarray:
         """The orthonormal columns of all designs that are not constant."""
@@ -79,7 +94,7 @@ class Problem:
     @cached_property
     def labels(self) -> list[str]:
         """A name for each reported element, such as concentration[sand]."""
-        result = []
+        result: list[str] = []
         for i, p in enumerate(self.model.parameters):
             names = [f"{p.name}[{part}]" for part in self.data.parts] if p.event else [p.name]
             result += (
@@ -88,12 +103,6 @@ class Problem:
                 else names
             )
         return result
-
-    @property
-    def terms(self) -> dict[str, tuple[str, ...]]:
-        return {
-            name: d.terms for name, d in zip(self.family.arg_constraints, self.designs, strict=True)
-        }
 
     @property
     def display_order(self) -> list[int]:
@@ -136,22 +145,32 @@ class Problem:
         columns = tuple(len(d.terms) for d in self.designs)
         return replace(self.model, columns=columns).split(values)
 
-    def parameters_at(
-        self, theta: np.ndarray, matrices: Sequence[np.ndarray] | None = None
-    ) -> list[np.ndarray]:
-        """The family's parameters, for each row of the model matrices if there are covariates."""
+    def matrices_at(self, table: Any) -> list[np.ndarray]:
+        """The model matrices for new rows, with the levels and transforms of the fitted ones."""
+        assert self.covariates is not None
+        frame = self.covariates.conform(table)
+        return [d.source.at(frame) for d in self.designs]
+
+    def values_at(self, theta: np.ndarray, matrices: Sequence[np.ndarray] | None = None) -> Values:
+        """The parameters; in a regression, for each row of the model matrices."""
         if not self.designs:
-            return list(self.model.split(theta).values())
+            return self.model.split(theta)
         matrices = [d.matrix for d in self.designs] if matrices is None else matrices
         bases = [
             m @ d.to_terms for m, d in zip(matrices, self.designs, strict=True) if not d.constant
         ]
         design = np.hstack([matrices[0][:, :0], *bases])
-        values = self.model.row_parameters(theta, design.T, self.fixed)
-        return [
-            np.broadcast_to(v, (len(design), *p.event))
-            for v, p in zip(values, self.model.parameters, strict=True)
-        ]
+        values = self.model.row_values(theta, design.T, self.fixed)
+        return {
+            p.name: np.broadcast_to(values[p.name], (len(design), *p.event))
+            for p in self.model.parameters
+        }
+
+    def law_at(
+        self, theta: np.ndarray, matrices: Sequence[np.ndarray] | None = None
+    ) -> SimplexDistribution:
+        """The law at `values_at`, in JAX's current dtype."""
+        return self.model.law(self.values_at(theta, matrices))
 
     def obstacle(self) -> str | None:
         """Why there is no estimate, where the data show it before any fitting."""
@@ -168,61 +187,16 @@ class Problem:
         ends = devices.gather(ends, self.distributed)
         return self.data.degeneracy(ends[:, 0].min(axis=0), ends[:, 1].max(axis=0), rows)
 
-    def _matched_dirichlet(self, mean: np.ndarray | None = None) -> np.ndarray:
-        """Shapes with the data's mean, or a given one for each row, and their total variance."""
-        x, w = self.data.x, self.data.weights / self.totals[1]
-        if mean is None:
-            mean = devices.gather(w @ x, self.distributed).sum(0)
-        sums = [
-            np.sum(w * np.sum(mean * (1 - mean), axis=-1)),
-            sum(w @ (x[:, j] - mean[..., j]) ** 2 for j in range(x.shape[1])),
-        ]
-        spread, variance = devices.gather(sums, self.distributed).sum(0)
-        return np.maximum(mean, 1e-6) * np.clip(spread / max(variance, 1e-300) - 1, 0.05, 1e9)
 
-    def start_from(self, values: Sequence[np.ndarray]) -> np.ndarray:
-        """The theta nearest to parameter values that are given once, or for each row."""
-        pieces = []
-        for i, (p, value) in enumerate(zip(self.model.parameters, values, strict=True)):
-            if p.columns:
-                linear = value if p.signed else np.log(np.maximum(value, 1e-3))
-                value = self.designs[i].project(
-                    np.broadcast_to(linear, (len(self.data.x), *p.event))
-                )
-            elif np.ndim(value) > len(p.event):
-                value = np.median(value, axis=0)
-            pieces.append(value)
-        start = np.maximum(self.model.flatten(pieces), self.model.lower)
-        return np.where(self.free, start, np.where(self.model.own_scale, self.held, 0))
+class WithCovariates:
+    """What the results of regressions share, fitted or sampled."""
 
-    def starts(self) -> np.ndarray:
-        """The family's starts about a matched Dirichlet, with and without covariates."""
-        sizes = [self._matched_dirichlet()]
-        if self.model.columns:
-            basis = linalg.orth(np.column_stack([np.ones(len(self.data.x)), self.bases]))
-            logs = np.log(np.where(self.data.x > 0, self.data.x, self.limits / 2))
-            sizes.append(self._matched_dirichlet(special.softmax(basis @ (basis.T @ logs), axis=1)))
-        # With covariates, a part may be driven by its shape in some rows and by counts in others.
-        return np.array(
-            [
-                self.start_from(values)
-                for size in sizes
-                for values in self.family._starts(size, size.ndim > 1)
-            ]
-        )
+    problem: Problem
 
-    def solver(self) -> Solver:
-        return Solver(self.model, self.rows, self.limits, self.fixed, self.distributed)
-
-
-def maximise_all(
-    problems: Sequence[Problem], starts: np.ndarray, advance: Callable[[int], Any] = lambda _: None
-) -> Optimum:
-    """The optimum of each of several problems that differ only in their data."""
-    first = problems[0]
-    # The censored likelihood is the plain one on rows without zeros, so one model serves all.
-    model = replace(first.model, censored=any(p.model.censored for p in problems))
-    starts = np.where(first.free, np.maximum(starts, model.lower), starts)
-    return maximise_each(
-        model, [p.rows for p in problems], starts, first.free, first.limits, first.fixed, advance
-    )
+    @property
+    def terms(self) -> dict[str, tuple[str, ...]]:
+        """The names of each parameter's terms, in the order of its coefficients."""
+        return {
+            name: d.terms
+            for name, d in zip(self.problem.model.names, self.problem.designs, strict=True)
+        }

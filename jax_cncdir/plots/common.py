@@ -10,11 +10,10 @@ import jax
 import mpltern  # noqa: F401  (registers the "ternary" projection)
 import numpy as np
 
-from ..bayes.posterior import Posterior
+from ..bayes.posterior import Posterior, thinned
 from ..data.observations import observe
-from ..distributions import SimplexDistribution
+from ..distributions import SimplexDistribution, unchecked
 from ..likelihood.estimates import Fit
-from ..models.model import Family
 from ..runtime.compiling import program
 
 # Names come from users' files, so a dollar sign in one must not start a formula.
@@ -29,7 +28,7 @@ class Subject(NamedTuple):
     x: np.ndarray | None
     weights: np.ndarray | None
     parts: Sequence[str]
-    family: Family | None
+    family: type[SimplexDistribution] | None
     parameters: list[np.ndarray]
     """With a first axis over posterior draws, which has length one for a single law."""
 
@@ -40,25 +39,28 @@ def subject(
     """Read a distribution, a fit, a posterior or data. Data given as `x` replace a result's own."""
     data, family, parameters = None, None, []
     if isinstance(source, Fit | Posterior):
-        problem, family = source._problem, source.family
+        problem, family = source.problem, source.family
         if problem.model.columns:
             raise ValueError(
                 "a regression has one law for each row; use plots.effect or plots.qq, or plot "
                 "one from predict"
             )
         thetas = (
-            source._theta[None]
+            source.theta[None]
             if isinstance(source, Fit)
-            else source._thinned(min(draws, len(source._thetas)))
+            else thinned(source.thetas, min(draws, len(source.thetas)))
         )
-        data, parameters = problem.data, list(problem.model.split(thetas).values())
+        data, parameters = (
+            problem.data,
+            problem.form.law_parameters(problem.family, problem.model.split(thetas)),
+        )
     elif isinstance(source, SimplexDistribution):
         if np.prod(source.batch_shape) != 1:
             raise ValueError(
                 f"a figure shows one distribution, not a batch of shape {source.batch_shape}"
             )
         family = type(source)
-        pairs = zip(source._parameters, source.arg_constraints.values(), strict=True)
+        pairs = zip(unchecked.parameters_of(source), source.arg_constraints.values(), strict=True)
         parameters = [
             np.asarray(p, float).reshape((1,) + source.event_shape * c.event_dim) for p, c in pairs
         ]
@@ -82,9 +84,11 @@ def subject(
 
 
 @cache
-def _log_densities(family: Family, one_law: bool) -> Callable[..., jax.Array]:
+def _log_densities(family: type[SimplexDistribution], one_law: bool) -> Callable[..., jax.Array]:
     def each(parameters: list[jax.Array], points: jax.Array) -> jax.Array:
-        return jax.lax.map(lambda own: family._of(*own)._log_interior(points), parameters)
+        return jax.lax.map(
+            lambda own: unchecked.log_interior(unchecked.law_of(family, *own), points), parameters
+        )
 
     return program(each, f"density {family}", brief=one_law)
 

@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from ..assess.goodness import quantile_residuals
+from ..assess.residuals import quantile_residuals
 from ..bayes.chart import Chart
 from ..data.observations import observe
-from ..likelihood.bootstrap import as_key
+from ..distributions import SimplexDistribution, unchecked
 from ..likelihood.estimates import Fit
-from ..models.model import Family, as_family
+from ..models.families import as_family
 from ..models.problem import Problem
+from ..runtime.keys import as_key
 from .common import BAND, BAND_DRAWS, PLAIN, legend, panels, subject
 
 _CELL = (3.3, 2.8)
@@ -25,9 +26,11 @@ _POINTS = 120
 
 
 @partial(jax.jit, static_argnums=0)
-def _marginal_densities(family: Family, parameters: list[jax.Array], x: jax.Array) -> jax.Array:
+def _marginal_densities(
+    family: type[SimplexDistribution], parameters: list[jax.Array], x: jax.Array
+) -> jax.Array:
     def one(own: list[jax.Array]) -> jax.Array:
-        return family._of(*own)._by_part(lambda law, values: law._log_prob(values), x)
+        return unchecked.marginal_log_densities(unchecked.law_of(family, *own), x)
 
     return jnp.exp(jax.lax.map(one, parameters))
 
@@ -108,7 +111,7 @@ def qq(fit: Fit, *, key: Any = None, axes: Any = None) -> np.ndarray:
 
         cd.plots.qq(cd.fit(cd.CNcDir, x))
     """
-    residuals, weights = quantile_residuals(fit, key=key), fit._problem.data.weights
+    residuals, weights = quantile_residuals(fit, key=key), fit.problem.data.weights
     axes = panels(axes, len(fit.parts), (3.1, 3.1))
     n = weights.sum() if np.all(weights % 1 == 0) else weights.sum() ** 2 / np.square(weights).sum()
     for j, ax in enumerate(axes):
@@ -161,5 +164,5 @@ def prior_predictive(
 @jax.jit
 def _prior_moments(chart: Chart, key: jax.Array) -> jax.Array:
     thetas = jax.vmap(lambda k: chart.unpack(chart.draw(k))[0])(jax.random.split(key, 1000))
-    law = chart.model.family._of(*chart.model.split(thetas).values())
-    return jnp.stack([law._mean(), jnp.sqrt(law._variance())])
+    law = chart.model.law(chart.model.split(thetas))
+    return jnp.stack([law.mean, jnp.sqrt(law.variance)])

@@ -9,39 +9,33 @@ import jax
 import numpy as np
 from scipy import special
 
-from ..bayes.posterior import Posterior
+from ..bayes.posterior import Posterior, thinned
 from ..likelihood.estimates import Fit
-from ..likelihood.regression import new_matrices
 from .common import BAND, BAND_DRAWS, PLAIN, legend, panels
 
 
 def _mean_band(result: Fit | Posterior, table: Any) -> tuple[np.ndarray, np.ndarray]:
     """The mean composition at each row of `table`, and the ends of its 95% band."""
-    problem = result._problem
-    matrices = new_matrices(problem, table)
+    problem = result.problem
+    matrices = problem.matrices_at(table)
 
     def means(thetas: np.ndarray) -> np.ndarray:
         with jax.enable_x64(True):
-            return np.array(
-                [
-                    problem.family._of(*problem.parameters_at(theta, matrices)).mean
-                    for theta in thetas
-                ]
-            )
+            return np.array([problem.law_at(theta, matrices).mean for theta in thetas])
 
     if isinstance(result, Posterior):
-        draws = means(result._thinned(min(BAND_DRAWS, len(result._thetas))))
+        draws = means(thinned(result.thetas, min(BAND_DRAWS, len(result.thetas))))
         return draws.mean(axis=0), np.quantile(draws, BAND, axis=0)
     # The delta method, on the logit scale so that the band stays inside (0, 1).
-    known = np.isfinite(result._errors)
+    known = np.isfinite(np.sqrt(np.diag(result.verdict.covariance)))
     covariance = result.covariance[np.ix_(known[problem.free], known[problem.free])]
-    errors = result._errors[known]
+    errors = np.sqrt(np.diag(result.verdict.covariance))[known]
     shifts = np.zeros((len(errors), len(known)))
     shifts[:, known] = 1e-4 * np.linalg.cholesky(covariance / errors / errors[:, None]).T * errors
     steps = np.linalg.solve(problem.to_terms, shifts.T).T * np.where(
-        problem.logged, result._theta, 1
+        problem.logged, result.theta, 1
     )
-    logits = special.logit(means(np.vstack([result._theta, result._theta + steps])))
+    logits = special.logit(means(np.vstack([result.theta, result.theta + steps])))
     spread = np.linalg.norm(logits[1:] - logits[0], axis=0) / 1e-4
     return special.expit(logits[0]), special.expit(
         logits[0] + special.ndtri(BAND)[:, None, None] * spread
@@ -61,15 +55,17 @@ def effect(
     """
     import pandas as pd
 
-    if not (isinstance(result, Fit | Posterior) and result._problem.designs):
+    if not (isinstance(result, Fit | Posterior) and result.problem.covariates):
         raise TypeError("effect takes a result of regress or sample_regression")
-    data = result._problem.covariates
+    data = result.problem.covariates.frame
     for name in (covariate, *(at or {})):
         if name not in data.columns:
             raise ValueError(f"{name!r} is in no formula; the covariates are {list(data.columns)}")
 
     def is_factor(name: str) -> bool:
-        states = (state for d in result._problem.designs for state in d.spec.encoder_state.items())
+        states = (
+            state for d in result.problem.designs for state in d.source.spec.encoder_state.items()
+        )
         coded = any(
             kind.value == "categorical" and term.startswith(f"C({name}")
             for term, (kind, _) in states
@@ -103,7 +99,7 @@ def effect(
             ax.fill_between(where, low[:, j], high[:, j], color=f"C{j}", alpha=0.2, linewidth=0)
         handles += ax.plot(where, middle[:, j], "D" if factor else "-", color=f"C{j}")
         ax.scatter(
-            observed, result._problem.data.x[:, j], s=10, color=f"C{j}", alpha=0.45, linewidths=0
+            observed, result.problem.data.x[:, j], s=10, color=f"C{j}", alpha=0.45, linewidths=0
         )
     if factor:
         ax.set_xticks(range(len(values)), [str(v) for v in values], **PLAIN)

@@ -15,6 +15,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.ticker import FixedLocator, MaxNLocator
 
 from ..data.resolution import sample_rows
+from ..distributions import unchecked
 from ..distributions.base import NotClosedError
 from .common import PLAIN, Subject, density, panels, subject
 
@@ -188,10 +189,12 @@ def _pair_and_rest(found: Subject, i: int, j: int) -> tuple[Subject, np.ndarray 
     order = np.argsort([max(g) for g in groups])
     try:
         with jax.enable_x64(True):
-            law = found.family._of(*found.parameters).aggregate([groups[k] for k in order])
+            law = unchecked.law_of(found.family, *found.parameters).aggregate(
+                [groups[k] for k in order]
+            )
     except NotClosedError:
         return found._replace(x=x, parts=names), None
-    parameters = [np.asarray(p) for p in law._parameters]
+    parameters = [np.asarray(p) for p in unchecked.parameters_of(law)]
     return found._replace(x=x, parts=names, parameters=parameters), density(
         found.family, parameters, _grid()[:, order]
     )

@@ -14,6 +14,7 @@ import jax_cncdir as cd
 from jax_cncdir.bayes.chart import Chart
 from jax_cncdir.data.observations import observe
 from jax_cncdir.distributions import FAMILIES
+from jax_cncdir.models.families import as_family
 from jax_cncdir.models.problem import Problem
 
 from .. import scipy_models
@@ -91,7 +92,7 @@ def test_three_parameters_match_brute_force_quadrature():
 
 @pytest.mark.parametrize("family", FAMILIES.values())
 def test_the_chart_inverts_and_carries_the_priors_density(family):
-    chart = Chart.of(Problem.of(family, observe(DATA["skye"]), None), None)
+    chart = Chart.of(Problem.of(as_family(family), observe(DATA["skye"]), None), None)
     u = np.random.default_rng(0).normal(size=chart.size)
     (theta, log_density), jacobian, back = jax.jit(
         lambda u: (chart.unpack(u), jax.jacfwd(chart.unpack)(u)[0], chart.near(chart.unpack(u)[0]))

@@ -5,6 +5,7 @@ import pytest
 
 import jax_cncdir as cd
 from jax_cncdir.likelihood.objective import objective
+from jax_cncdir.models.families import as_family
 from jax_cncdir.models.model import Model
 
 from .. import reference
@@ -19,9 +20,9 @@ BLOCKS = np.stack([BLOCKS[:, :3], BLOCKS[:, 3:], np.full((3, 3), np.nan)])
 
 @jax.jit
 def summed(theta):
-    return objective(Model(cd.NcDir, 2), jnp.asarray(BLOCKS), 0, 2, np.ones(2), np.full(4, np.nan))(
-        theta
-    )
+    return objective(
+        Model(as_family(cd.NcDir), 2), jnp.asarray(BLOCKS), 0, 2, np.ones(2), np.full(4, np.nan)
+    )(theta)
 
 
 @pytest.mark.parametrize(

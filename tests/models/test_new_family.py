@@ -31,12 +31,9 @@ class Damped(SimplexDistribution):
         constant += gammaln(first + others) - gammaln(first) - gammaln(others)
         return self.damping * jnp.log1p(-x[0]) + constant
 
-    @classmethod
-    def _starts(cls, size, thorough):
-        return [[size, np.ones(size.shape[:-1])]]
 
-
-def test_a_kernel_and_starts_give_densities_fits_and_regression():
+@pytest.mark.slow
+def test_a_kernel_alone_gives_densities_fits_regression_and_posteriors():
     rng = np.random.default_rng(0)
     first, share = rng.beta(2, 9, 300), rng.beta(1.5, 2.5, 300)
     x = np.column_stack([first, (1 - first) * share, (1 - first) * (1 - share)])
@@ -55,3 +52,7 @@ def test_a_kernel_and_starts_give_densities_fits_and_regression():
     regression = cd.regress(Damped, table, list("abc"), damping="u")
     assert regression.converged
     assert 0 <= regression.log_likelihood - best < 4
+    post = cd.sample_posterior(Damped, x, key=0, num_chains=2, progress=False)
+    assert post.converged
+    gap = post.samples["concentration"].mean(0) - result.params["concentration"]
+    assert np.all(np.abs(gap) < 0.5 * result.std_errors["concentration"])

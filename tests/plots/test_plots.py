@@ -8,6 +8,7 @@ from matplotlib.text import Text
 from scipy import stats
 
 import jax_cncdir as cd
+import jax_cncdir.plots
 
 NAMES = [r"$\oops$", "<b>", "_clay"]
 FRAME = pd.DataFrame(cd.datasets.skye(), columns=NAMES)

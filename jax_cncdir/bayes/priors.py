@@ -1,0 +1,82 @@
+"""Default priors, and the checks on a user's."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+
+from ..models.families import as_family
+from ..models.model import Model
+from ..models.parameters import Parameter
+
+# Unless a family says otherwise: the mean and standard deviation of the log of a positive
+# parameter, and of a real one. Both span what data of a few hundred rows can tell apart.
+_POSITIVE_SCALES, _SIGNED_SCALES = (1.0, 2.0), (0.0, 30.0)
+
+
+def prior_scales(model: Model, p: Parameter) -> tuple[float, float]:
+    """The mean and standard deviation of a default prior, on the scale of the parameter's link."""
+    return model.family.prior_scales.get(p.name, _SIGNED_SCALES if p.signed else _POSITIVE_SCALES)
+
+
+def default_prior(model: Model, p: Parameter) -> dist.Distribution:
+    """The prior of one element of a parameter."""
+    return (dist.Normal if p.signed else dist.LogNormal)(*prior_scales(model, p))
+
+
+def default_priors(family: Any) -> dict[str, dist.Distribution]:
+    """The prior that each element of each parameter gets, independently, unless another is given.
+
+    | parameter | prior | central 95% |
+    | --- | --- | --- |
+    | concentration | LogNormal(1, 2) | 0.05 to 140 |
+    | NcDir's noncentrality | LogNormal(1.5, 2) | 0.09 to 230 |
+    | CNcDir's noncentrality | LogNormal(5, 3) | 0.4 to 53,000 |
+    | tilt | Normal(0, 30) | -59 to 59 |
+
+    >>> float(default_priors("KummerBeta")["tilt"].scale)
+    30.0
+    """
+    model = Model(as_family(family), 2)
+    return {p.name: default_prior(model, p) for p in model.parameters}
+
+
+def scalar_support(prior: dist.Distribution) -> Any:
+    support = prior.support
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    return support
+
+
+def expanded(name: str, prior: Any, shape: tuple[int, ...]) -> dist.Distribution:
+    """A prior for all of a parameter's elements, as one event."""
+    if not isinstance(prior, dist.Distribution) or prior.is_discrete:
+        raise ValueError(
+            f"the prior for {name} must be a continuous NumPyro distribution; got {prior!r}"
+        )
+    batch = shape[: len(shape) - prior.event_dim]
+    try:
+        fits = (
+            batch + prior.event_shape == shape
+            and np.broadcast_shapes(prior.batch_shape, batch) == batch
+        )
+    except ValueError:
+        fits = False
+    if not fits:
+        raise ValueError(
+            f"the prior for {name} has shape {prior.shape()}, which does not broadcast to {shape}"
+        )
+    return prior.expand(batch).to_event()
+
+
+def require_positive(name: str, prior: dist.Distribution) -> None:
+    support = scalar_support(prior)
+    if support.event_dim == 0 and not np.all(
+        np.asarray(getattr(support, "lower_bound", -np.inf)) >= 0
+    ):
+        raise ValueError(
+            f"the prior for {name} allows negative values; use one such as LogNormal, Gamma or "
+            "HalfNormal"
+        )
