@@ -1,0 +1,167 @@
+"""A table split into compositions and covariates."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..frames import as_frame, name_row
+from ..notices import DataNotice, listing, notify
+from ..observations import Observations, observe
+from .deciding import decide
+from .formula import Formula, describe, parse
+from .kinds import Factor, Kind, Number, Time
+from .terms import Terms
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# The attribute by which a frame in canonical form says which of its columns are already days.
+_IN_DAYS = "days"
+
+
+@dataclass(frozen=True, eq=False)
+class Covariates:
+    """The columns that the formulas use, and the record by which new rows are read."""
+
+    frame: pd.DataFrame
+    """The fitted rows in canonical form: floats for numbers, levels for factors, days for times."""
+    kinds: dict[str, Kind]
+    columns: tuple[str, ...]
+    """All the columns of the table."""
+    dot: tuple[str, ...]
+    """Those that `.` stands for."""
+    trusted: bool
+
+    def terms(self, formula: str, name: str) -> Terms:
+        """The model matrix of a formula in these covariates. `name` is for messages."""
+        parsed = parse(formula, name, self.columns, self.dot, self.trusted)
+        for variable in (*parsed.variables, *parsed.groups):
+            if variable not in self.kinds:
+                raise ValueError(f"{describe(formula, name)} uses {variable!r}, not a covariate")
+        for notice in parsed.notices:
+            notify(notice)
+        return Terms(parsed, describe(formula, name), self.kinds, self.frame)
+
+    def conform(self, table: Any, new_levels: Collection[str] = ()) -> pd.DataFrame:
+        """New rows in canonical form. The factors named in `new_levels` may hold unseen levels."""
+        frame = as_frame(table)
+        columns = {}
+        for name, kind in self.kinds.items():
+            if name not in frame.columns:
+                raise ValueError(f"the new rows have no column {name!r}")
+            column = frame[name]
+            if (absent := column.isna().to_numpy()).any():
+                row = name_row(frame, int(np.argmax(absent)))
+                raise ValueError(f"{row} of the new rows has no value for {name!r}")
+            if isinstance(kind, Factor):
+                columns[name] = kind.read(column, name in new_levels)
+            elif name in frame.attrs.get(_IN_DAYS, ()) and column.dtype.kind in "fiu":
+                columns[name] = Number().read(column)
+            else:
+                columns[name] = kind.read(column)
+        return _canonical(columns, frame.index, self.kinds)
+
+
+def _canonical(
+    columns: Mapping[str, Any], index: pd.Index, kinds: Mapping[str, Kind]
+) -> pd.DataFrame:
+    import pandas as pd
+
+    frame = pd.DataFrame(columns, index)
+    if times := [name for name, kind in kinds.items() if isinstance(kind, Time)]:
+        frame.attrs[_IN_DAYS] = times
+    return frame
+
+
+def _asked_factors(formulas: Iterable[Formula]) -> dict[str, Sequence[object]]:
+    """The columns that a formula makes factors of, each with any order given for its levels."""
+    asked: dict[str, Sequence[object]] = {}
+    for formula in formulas:
+        uses = [use for expression in formula.expressions for use in expression.as_factors]
+        for name, order in (*uses, *((group, ()) for group in formula.groups)):
+            asked[name] = asked.get(name) or order
+    return asked
+
+
+def _mentioned(formulas: Iterable[Formula]) -> set[str]:
+    return {name for f in formulas for expression in f.mentioned for name in expression.variables}
+
+
+def _find_parts(frame: pd.DataFrame, remainder: bool, options: Mapping[str, Any]) -> list[str]:
+    """The parts, which must be known before `.` can say which rows are complete."""
+    with warnings.catch_warnings(action="ignore", category=DataNotice):
+        found = observe(frame, remainder=remainder, **options).parts
+    parts = list(found[:-1] if remainder else found)
+    notify(f"took as parts {listing(parts)}, and left the other columns to the formula")
+    return parts
+
+
+def observe_table(
+    table: Any,
+    parts: Sequence[str] | None,
+    formulas: Mapping[str, str],
+    weights: Any,
+    detection_limit: Any,
+    remainder: bool,
+    *,
+    trusted: bool = True,
+    **observe_options: Any,
+) -> tuple[Observations, Covariates]:
+    """The compositions of the complete rows, and those rows' covariates.
+
+    Args:
+        formulas: each formula, under the name that messages give it.
+        weights: numbers, or the name of a column.
+        trusted: if false, a formula may hold only what `allowed` lists.
+        observe_options: passed on to `observe`.
+    """
+    frame = as_frame(table)
+    names = tuple(frame.columns.tolist())
+    weighting = set()
+    if isinstance(weights, str):
+        if weights not in names:
+            raise ValueError(f"there is no column {weights!r} to take weights from")
+        weighting, weights = {weights}, Number().read(frame[weights])
+
+    dot: tuple[str, ...] = ()
+    parsed = [parse(formula, name, names, dot, trusted) for name, formula in formulas.items()]
+    responses = frame
+    if parts is None:
+        others = _mentioned(parsed) | weighting
+        responses = frame.drop(columns=[name for name in names if name in others])
+    if any(formula.has_dot for formula in parsed):
+        if parts is None:
+            parts = _find_parts(responses, remainder, observe_options)
+        taken = {*map(str, parts), *weighting}
+        dot = tuple(name for name in names if name not in taken)
+        parsed = [parse(formula, name, names, dot, trusted) for name, formula in formulas.items()]
+
+    used = {name for formula in parsed for name in (*formula.variables, *formula.groups)}
+    columns = {name: frame[name] for name in names if name in used}
+    missing = np.zeros(len(frame), bool)
+    for name, column in columns.items():
+        absent = np.asarray(column.array.isna())
+        if len(frame) and absent.all():
+            raise ValueError(f"every row has a missing value, since column {name!r} is empty")
+        missing |= absent
+    data = observe(
+        responses,
+        weights,
+        detection_limit,
+        parts=parts,
+        remainder=remainder,
+        also_missing=missing,
+        **observe_options,
+    )
+    asked = _asked_factors(parsed)
+    kinds = {name: decide(column, data.kept, asked.get(name)) for name, column in columns.items()}
+    index = frame.index
+    if not data.kept.all():
+        index, columns = index[data.kept], {name: x[data.kept] for name, x in columns.items()}
+    values = {name: kinds[name].read(column) for name, column in columns.items()}
+    return data, Covariates(_canonical(values, index, kinds), kinds, names, dot, trusted)
