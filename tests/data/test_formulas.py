@@ -71,3 +71,233 @@ def test_names_and_numbers_are_formulaics_and_rows_stand_alone(formula):
     for rows in ([7], [30, 2, 2, 11]):
         again = terms.at(covariates.conform(TABLE.iloc[rows]))
         np.testing.assert_allclose(again, terms.matrix[rows], atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        *(
+            "I(d.rank())",
+            "I(d.cumsum())",
+            "I(np.sort(d))",
+            "np.arange(36)",
+            "I(d.diff().fillna(0))",
+        ),
+        *("I(a.astype('category').cat.codes)", "I(d - d.groupby(a).transform('mean'))"),
+        *("I(age.isin(age + 1))", "I(age.duplicated())", "I(d.add(d[1:], fill_value=0))"),
+    ],
+)
+def test_what_looks_across_rows_is_fitted_but_not_predicted(formula):
+    covariates, terms = build(formula)
+    np.testing.assert_allclose(terms.matrix, np.asarray(formulaic.model_matrix(formula, TABLE)))
+    with pytest.raises(ValueError, match=r"depends on the other rows.*center\(\)"):
+        terms.at(covariates.conform(TABLE[:1]))
+
+
+@pytest.mark.parametrize(
+    "formula", ["I(d.apply(lambda d: d**2))", "I([d**2 for d in d])", "I(np.vectorize(pow)(d, 2))"]
+)
+def test_a_trusted_formula_may_hold_any_python(formula):
+    covariates, terms = pickle.loads(pickle.dumps(build(formula)))
+    np.testing.assert_allclose(terms.at(covariates.conform({"d": [3, 4]}))[:, 1], [9, 16])
+
+
+def test_powers_are_powers():
+    np.testing.assert_allclose(build("I(age**15)")[1].matrix[:, 1], TABLE.age**15.0)
+    np.testing.assert_allclose(build("I(age**-1)")[1].matrix[:, 1], 1 / TABLE.age)
+    np.testing.assert_allclose(build("exp10(d)")[1].matrix[:, 1], 10**TABLE.d)
+    with pytest.warns(DataNotice, match=r"I\(d\*\*2\)"):
+        assert build("d + d^2")[1].names == ("Intercept", "d")
+
+
+@pytest.mark.parametrize(
+    ("formula", "cause"),
+    [
+        ("I(age^2)", r"write \*\* for a power"),
+        ("np.log(d ^ 2)", r"write \*\* for a power"),
+        ("C(age^2)", r"write \*\* for a power"),
+        ("C('a')", "leave the quotes out"),
+        ("'a'", "backticks"),
+        ("I(d.mean())", "one value for each row"),
+        ("height", "no column 'height'. The columns are p, q, d"),
+        ("np.log(height)", "'height' is not defined. The columns are p, q, d"),
+        (". - hieght", "no column 'hieght'"),
+        ("np.log(d - 5)", "is nan in row"),
+        ("C(a, levels=['u', 'v'])", "lacks some of the values"),
+        ("p ~ d", "right-hand side"),
+        (None, "right-hand side"),
+        ("d +* (", "cannot be read"),
+        ("I(d +)", "cannot be read"),
+        ("d age", "cannot be read.*`d` and `age`"),
+        ("0", "no terms"),
+        *((bar, r"\(1 \| site\)") for bar in ("d | a", "1 | a", "(d | a)", "(1 | a:b)")),
+        *((bar, r"\(1 \| site\)") for bar in ("d:(1 | a)", "d - (1 | a)", "(1 | C(a))")),
+        ("d * (age + (1 | a) + b)", r"\(1 \| site\)"),
+    ],
+)
+def test_bad_formulas_name_their_fault(formula, cause):
+    with pytest.raises(ValueError, match=f"the formula for mean.*{cause}"):
+        build(formula)
+
+
+ODD = ["class", "C", "np", "I", "a (%)", "it's", 'say "x"', "a|b~c", "1", ".", "a\\b", "{x}", "µ"]
+
+
+@pytest.mark.parametrize("name", [*ODD, "__import__('sys').exit()"])
+def test_any_name_works_in_backticks(name):
+    table = TABLE[["p", "q", "a"]].assign(**{name: TABLE.d})
+    _, terms = build(f"`{name}` + I(np.log(`{name}`)) + C(a)", table, trusted=False)
+    assert terms.names[:3] == ("Intercept", name, f"I(np.log(`{name}`))")
+    np.testing.assert_allclose(terms.matrix[:, 1:3].T, [TABLE.d, np.log(TABLE.d)])
+    assert build(".", table)[1].names == ("Intercept", "a[T.v]", "a[T.w]", name)
+
+
+def test_bare_names_that_python_would_read_otherwise():
+    table = TABLE.assign(**{"C": TABLE.d, "\u00b5g": TABLE.d})
+    _, terms = build("C(a) + log(C) + log(\u00b5g) + exp(Sepal.Length)", table, trusted=False)
+    expected = [np.log(TABLE.d), np.log(TABLE.d), np.exp(TABLE["Sepal.Length"])]
+    np.testing.assert_allclose(terms.matrix[:, 3:].T, expected)
+
+
+@pytest.mark.parametrize("level", ["__import__('sys').exit()", "x) | `y", '"]\\', "{0}"])
+def test_a_level_is_never_code(level):
+    table = TABLE.assign(a=TABLE.a.replace("v", level))
+    _, terms = build("0 + a", table)
+    np.testing.assert_array_equal(terms.matrix[:, terms.names.index(f"a[{level}]")], TABLE.a == "v")
+    _, terms = build(f"center(a == {level!r})", table, trusted=False)
+    np.testing.assert_allclose(terms.matrix[:, 1], (TABLE.a == "v") - 1 / 3)
+
+
+@pytest.mark.filterwarnings("ignore:took as parts")
+@pytest.mark.parametrize("parts", [["p", "q"], None])
+def test_a_dot_is_every_column_but_the_parts_and_the_weights(parts):
+    table = TABLE[["d", "p", "q", "a", "age"]]
+    assert build(".", table, parts=parts, weights="age")[1].variables == ("d", "a")
+    assert build(". - a", table, parts=parts)[1].names == ("Intercept", "d", "age")
+    assert build(". + (1 | a)", table, parts=parts)[1].variables == ("d", "age")
+    assert "d:age" in build("(. - a)**2", table, parts=parts)[1].names
+    assert build(".", table[["p", "q"]], parts=parts)[1].names == ("Intercept",)
+
+
+def test_blocks_and_their_factors():
+    _, terms = build("a * np.log(d)")
+    assert terms.variables == ("a", "d")
+    assert terms.blocks == {
+        "Intercept": (0,),
+        "a": (1, 2),
+        "np.log(d)": (3,),
+        "a:np.log(d)": (4, 5),
+    }
+    assert terms.factors["a:np.log(d)"] == {"a", "np.log(d)"}
+    assert terms.factors["Intercept"] == set()
+
+
+@pytest.mark.parametrize(
+    ("formula", "names"),
+    [
+        ("(1|dose)", ("Intercept",)),
+        ("(1 | dose) + d", ("Intercept", "d")),
+        ("d + (1 | `dose`) - 1", ("d",)),
+        ("~ 0 + (1|dose) + d + (1|dose)", ("d",)),
+    ],
+)
+def test_a_group_adds_no_column(formula, names):
+    covariates, terms = build(formula)
+    assert (terms.names, terms.groups) == (names, ("dose",))
+    assert covariates.kinds["dose"].levels == (10, 40)
+    new = {"dose": [40.0, 70], "d": [1, 2]}
+    rows = covariates.conform(new, new_levels=terms.groups)
+    assert list(rows.dose) == [40, 70]
+    assert terms.at(rows).shape == (2, len(names))
+    with pytest.raises(ValueError, match=r"70\.0 is not a level"):
+        covariates.conform(new)
+
+
+def test_a_number_inside_c_is_a_factor_but_a_function_of_it_is_not():
+    covariates, terms = build("C(dose, levels=[40, 10]) + C(age // 20)")
+    assert isinstance(covariates.kinds["dose"], Factor)
+    assert covariates.kinds["dose"].levels == (40, 10)
+    assert isinstance(covariates.kinds["age"], Number)
+    np.testing.assert_array_equal(terms.at(pd.DataFrame({"dose": 10, "age": [41.5]})), [[1, 1, 1]])
+    with pytest.raises(ValueError, match="4 is not a level that was fitted; the levels are 1, 2"):
+        terms.at(covariates.conform({"dose": [10], "age": [80]}))
+
+
+@pytest.mark.parametrize("cell", [("u", "k"), ("u", "m"), ("w", "k"), ("v", "l")])
+@pytest.mark.parametrize(
+    "formula", ["a * b", "0 + a:b", "a / b", "C(a, Sum) * C(b, Poly)", "a * b * d", "d + a:b"]
+)
+def test_an_empty_cell_loses_a_column_and_cannot_be_predicted(formula, cell):
+    empty = ((TABLE.a == cell[0]) & (TABLE.b == cell[1])).to_numpy()
+    with pytest.warns(DataNotice, match=f"no rows in .* = {cell[0]}, .* = {cell[1]}.*dropped"):
+        covariates, terms = build(formula, TABLE[~empty])
+    whole = np.asarray(formulaic.model_matrix(formula, TABLE[~empty]), float)
+    rank = np.linalg.matrix_rank
+    assert len(terms.names) == rank(terms.matrix) == rank(whole) < whole.shape[1]
+    rows = covariates.conform(TABLE)
+    np.testing.assert_array_equal(terms.estimable(rows), ~empty)
+    np.testing.assert_allclose(terms.at(rows[~empty]), terms.matrix)
+    with pytest.raises(ValueError, match=f"= {cell[0]}, .* = {cell[1]}.* was empty"):
+        terms.at(rows)
+
+
+def test_truth_values_have_cells_too():
+    with pytest.warns(DataNotice, match="a = v, wet = False"):
+        _, terms = build("a * wet", TABLE[TABLE.wet | (TABLE.a != "v")])
+    assert np.linalg.matrix_rank(terms.matrix) == len(terms.names) == 5
+
+
+def test_other_collinearity_is_kept_for_the_design_to_refuse():
+    table = TABLE[(TABLE.a != "u") | (TABLE.b != "k")].assign(copy=TABLE.a, twice=2 * TABLE.d)
+    assert len(build("a + copy + d + twice", table)[1].names) == 7
+    with pytest.warns(DataNotice, match="dropped"):
+        _, terms = build("a * b + d + twice", table)
+    assert np.linalg.matrix_rank(terms.matrix) == len(terms.names) - 1
+
+
+def test_a_factor_of_one_level_is_noticed():
+    with pytest.warns(DataNotice, match="only one level"):
+        assert build("a + d", TABLE[TABLE.a == "u"])[1].blocks == {"Intercept": (0,), "d": (1,)}
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "I(open('out', 'w').write('x') * d)",
+        "{open('out', 'w')}",
+        "d - I(open('out', 'w'))",
+        "I(d.to_csv('out'))",
+        "I(d.values.tofile('out'))",
+        "I(np.save('out', d))",
+        "I(np.load('out'))",
+        "I(np.lib.npyio.savetxt('out', d))",
+        "I(d.apply('to_csv', args=('out',)))",
+        "I(d.agg('to_csv', 0, 'out'))",
+        "I(d.transform('abs'))",
+        "I(d.pipe(np.log))",
+        "I(d.map(print))",
+        "I(d.map(lambda x: x))",
+        "I([x for x in d])",
+        "I(d.__class__)",
+        "I(np.log.__call__(d))",
+        "I(eval('d'))",
+        "I(getattr(d, 'abs')())",
+        "I('{0.real}'.format(d))",
+        "I(f'{d}')",
+        "I((x := np).load('out'))",
+        "I([np][0].log(d))",
+        "I(np.log(d, out=d))",
+        "center(d, _state={})",
+        "center(**{'data': d})",
+        "I(`d`.to_pickle('out'))",
+    ],
+)
+def test_a_formula_that_is_not_trusted_only_computes(formula, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    table = TABLE.assign(open=1.0, eval=1.0, **{"d.to_csv": 1.0})
+    with pytest.raises(ValueError, match="not allowed in a config"):
+        build(formula, table, trusted=False)
+    covariates, _ = build("d", table, trusted=False)
+    with pytest.raises(ValueError, match="not allowed in a config"):
+        covariates.terms(formula, "mean")
+    assert not list(tmp_path.iterdir())

@@ -25,8 +25,8 @@ ROW_NUMPY = _names(
     "isclose isin nan nan_to_num pi polyval round select sinc where"
 ) | {name for name, f in vars(np).items() if isinstance(f, np.ufunc) and f.signature is None}
 ROW_METHODS = _names(
-    "abs add astype between clip div divide eq fillna floordiv ge gt isin isna isnull le lt mask "
-    "mod mul multiply ne notna notnull pow radd rdiv replace rmul round rpow rsub rtruediv sub "
+    "abs add astype between clip div divide eq fillna floordiv ge gt isin isna isnull le lt map "
+    "mask mod mul multiply ne notna notnull pow radd rdiv replace rmul round rpow rsub rtruediv sub "
     "subtract to_numpy truediv values where "
     "str capitalize casefold contains endswith get len lower lstrip rstrip slice split startswith "
     "strip title upper "
@@ -43,7 +43,7 @@ _NUMPY = ROW_NUMPY | _names(
     "ones_like percentile prod ptp quantile searchsorted sort std sum unique var zeros_like"
 )
 _METHODS = ROW_METHODS | _names(
-    "all any cat codes corr count cov cummax cummin cumprod cumsum diff iloc isocalendar kurt map "
+    "all any cat codes corr count cov cummax cummin cumprod cumsum diff iloc isocalendar kurt "
     "max mean median min mode nunique pct_change prod quantile rank sem shape shift size skew std "
     "sum tolist unique value_counts var week"
 )
@@ -57,7 +57,7 @@ _WRITING_KEYWORDS = _names("inplace out")
 
 
 def module_of(node: ast.Attribute) -> str | None:
-    """ "np" for np.log and "contr" for contr.sum; None for the method of a value."""
+    """The module in np.log or contr.sum; None for the method of a value."""
     named = node.value.id if isinstance(node.value, ast.Name) else None
     return named if named in _MODULES else None
 
@@ -93,11 +93,13 @@ def _is_row_step(node: ast.AST) -> bool:
         if isinstance(node.func, ast.Attribute):
             # These compare each row with the whole of their argument.
             tables = node.args if module_of(node.func) is None else node.args[1:]
-            if node.func.attr in ("digitize", "interp", "isin", "polyval", "replace"):
-                return False if node.keywords else not any(map(_has_name, tables))
+            if node.func.attr in ("digitize", "interp", "isin", "map", "polyval", "replace"):
+                return not node.keywords and not any(map(_has_name, tables))
             return True
         return isinstance(node.func, ast.Name) and node.func.id in ROW_FUNCTIONS
-    if isinstance(node, ast.Subscript | ast.MatMult | ast.In | ast.NotIn):
+    if isinstance(node, ast.Subscript):
+        return getattr(node.value, "attr", None) == "str"
+    if isinstance(node, ast.MatMult | ast.In | ast.NotIn):
         return False
     return isinstance(node, (*_SYNTAX, ast.Name, ast.keyword))
 

@@ -46,18 +46,17 @@ def readings(cell: object) -> dict[bool, pd.Timestamp]:
         first, mark, second, year, clock = match.groups("")
         if len(year) == 2:
             year = str(datetime.datetime.strptime(year, "%y").year)
-        found = {True: _stamp(f"{year}-{second:0>2}-{first:0>2}{clock}")}
-        if mark != ".":  # those who write dots put the day first
+        found = dict.fromkeys((True, False), _stamp(f"{year}-{second:0>2}-{first:0>2}{clock}"))
+        if mark != ".":  # those who write dots always put the day first
             found[False] = _stamp(f"{year}-{first:0>2}-{second:0>2}{clock}")
     else:
         return {}
     return {order: stamp for order, stamp in found.items() if stamp is not None}
 
 
-def day_comes_first(cells: Iterable[object]) -> bool | None:
-    """The order of day and month, if some of the cells show it and none contradicts them."""
-    shown = {order for cell in cells if len(found := readings(cell)) == 1 for order in found}
-    return shown.pop() if len(shown) == 1 else None
+def orders_shown(cells: Iterable[object]) -> set[bool]:
+    """Whether the day comes first, for each of the cells that can be read in only one way."""
+    return {order for cell in cells if len(found := readings(cell)) == 1 for order in found}
 
 
 def read_date(cell: object, day_first: bool | None) -> pd.Timestamp:

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import datetime
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..notices import listing, notify
 from ..numbers import is_number
-from .dates import day_comes_first, read_date, readings
+from .dates import orders_shown, read_date, readings
+from .formula import Formula
 from .kinds import Factor, Kind, Number, Time, as_number, cell_error, plain, read_cells
 
 if TYPE_CHECKING:
@@ -20,27 +22,26 @@ if TYPE_CHECKING:
 _MOST_CODES = 10
 
 
-def decide(column: pd.Series, kept: np.ndarray, as_factor: Sequence[object] | None) -> Kind:
-    """The kind of a column, with the levels or the origin of its `kept` rows.
-
-    `as_factor` is None unless a formula asks for a factor; it holds any order given for the levels.
-    """
+def decide(column: pd.Series, kept: np.ndarray, formulas: Sequence[Formula]) -> Kind:
+    """The kind of a column, with the levels or the origin of its `kept` rows."""
     import pandas as pd
 
-    if column.dtype.kind in "fiu" and as_factor is None:
-        return Number(whole=column.dtype.kind != "f")
+    name = column.name
+    uses = [each for formula in formulas for each in formula.expressions if name in each.variables]
+    orders = [order for use in uses for subject, order in use.as_factors if subject == name]
+    as_factor = bool(orders) or any(name in formula.groups for formula in formulas)
     if column.dtype.kind == "c":
         raise ValueError(f"column {column.name!r} holds complex numbers")
     if column.dtype == object:
         column = _of_one_type(column)
-    if as_factor is not None or column.dtype.kind == "b":
-        return _factor(column[kept], as_factor or ())
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return _factor(column[kept])
+    if as_factor or column.dtype.kind == "b" or isinstance(column.dtype, pd.CategoricalDtype):
+        return _factor(column[kept], next(filter(None, orders), ()))
     if column.dtype.kind in "fiu":
         return Number(whole=column.dtype.kind != "f")
     if column.dtype.kind in "mM":
         return _time(column, kept)
+    if all(name in use.as_text for use in uses) and pd.api.types.infer_dtype(column) == "string":
+        return replace(_factor(column[kept]), free_text=True)
     return _by_cells(column, kept)
 
 
@@ -84,28 +85,26 @@ def _time(column: pd.Series, kept: np.ndarray) -> Time:
     if column.dtype.kind == "m":
         notify(f"column {column.name!r} holds durations, which are taken as days")
         return Time(None)
-    day_first, how = None, ""
+    day_first: bool | None = None
+    how = ""
     if column.dtype.kind == "M":
         first = column[kept].min()
     else:
-        day_first = day_comes_first(column.dropna().unique())
-        if day_first is not None:
+        orders = orders_shown(column.dropna().unique())
+        if len(orders) > 1:
+            raise ValueError(f"column {column.name!r} has dates with the day first and second")
+        if orders:
+            day_first = orders.pop()
             how = f" with the {'day' if day_first else 'month'} first"
         moments = read_cells(column, lambda cell: read_date(cell, day_first))[kept]
         if len({moment.tz is None for moment in moments}) > 1:
             raise ValueError(f"column {column.name!r} has dates with a time zone and without one")
         first = min(moments)
-        if day_first is None and _orders_conflict(column):
-            raise ValueError(f"column {column.name!r} has dates with the day first and second")
     notify(
         f"column {column.name!r} holds dates{how}, which are taken as days since "
         f"{first:%Y-%m-%d}; C(...) would make them a factor"
     )
     return Time(first.normalize(), day_first)
-
-
-def _orders_conflict(column: pd.Series) -> bool:
-    return any(len(readings(cell)) == 1 for cell in column.dropna().unique())
 
 
 def _by_cells(column: pd.Series, kept: np.ndarray) -> Kind:

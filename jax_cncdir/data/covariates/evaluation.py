@@ -164,7 +164,9 @@ class Evaluator:
             tree = rememberer.visit(ast.parse(source, mode="eval").body)
         self.source, self.memory = ast.unparse(tree), rememberer.memory
         coded = self._coded(frame)
-        self.surely_row_wise = is_row_wise(tree)
+        # A remembered array could be matched with the new rows by position.
+        arrays = any(not isinstance(value, (dict, *_SCALARS)) for value in self.memory.values())
+        self.surely_row_wise = is_row_wise(tree) and not arrays
         self.predictable = self.surely_row_wise or self._same_alone(frame, coded)
         return coded
 

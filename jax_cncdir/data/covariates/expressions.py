@@ -29,6 +29,8 @@ class Expression:
     """None for a column as it stands."""
     as_factors: tuple[tuple[str, tuple[object, ...]], ...] = ()
     """The columns that it treats as factors, each with any order that it gives to the levels."""
+    as_text: frozenset[str] = frozenset()
+    """The columns that it uses only as text, as in code.str[:2] or site == 'north'."""
     forbidden: str | None = None
     """What in it, if anything, only a trusted formula may hold."""
 
@@ -51,10 +53,29 @@ class Expression:
             for subject, order in filter(None, map(_factor_use, ast.walk(tree)))
             if subject in variables
         )
-        refused = forbidden(tree, frozenset(variables))
+        as_text = frozenset(variables[name] for name in _only_text(tree) if name in variables)
         return cls(
-            ast.unparse(labelled), tuple(finder.aliases), ast.unparse(tree), as_factors, refused
+            label=ast.unparse(labelled),
+            variables=tuple(finder.aliases),
+            source=ast.unparse(tree),
+            as_factors=as_factors,
+            as_text=as_text,
+            forbidden=forbidden(tree, frozenset(variables)),
         )
+
+
+def _only_text(tree: ast.AST) -> set[str]:
+    """The names that are only ever compared with a string, looked up or given string methods."""
+    texts = set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute) and node.attr in ("str", "isin", "map"):
+            texts.add(node.value)
+        elif isinstance(node, ast.Compare):
+            sides = [node.left, *node.comparators]
+            if any(isinstance(side, ast.Constant) and type(side.value) is str for side in sides):
+                texts.update(sides)
+    names = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
+    return {node.id for node in names} - {node.id for node in names if node not in texts}
 
 
 def _is_call(node: ast.AST, *functions: str) -> bool:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 import re
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 from ..notices import listing
 from .expressions import Expression
@@ -45,12 +45,14 @@ class Formula:
     mentioned: tuple[Expression, ...]
     """All that it spells out, even to subtract it."""
     notices: tuple[str, ...]
+    columns: tuple[str, ...]
+    """Those of the table that it was parsed for."""
 
-    @property
+    @cached_property
     def expressions(self) -> tuple[Expression, ...]:
         return tuple(dict.fromkeys(each for term in self.terms for each in term.expressions))
 
-    @property
+    @cached_property
     def variables(self) -> tuple[str, ...]:
         """The columns that its terms use, which its groups need not be among."""
         return tuple(dict.fromkeys(name for each in self.expressions for name in each.variables))
@@ -124,7 +126,7 @@ def _parse(formula: str, columns: tuple[str, ...], dot: tuple[str, ...]) -> Form
         keys = [factor.expr for factor in term.factors]
         members = tuple(expressions[int(key[1:])] for key in keys if _KEY.fullmatch(key))
         terms.append(Term(members, math.prod(float(k) for k in keys if not _KEY.fullmatch(k))))
-    return Formula(tuple(terms), groups, has_dot, mentioned, notices)
+    return Formula(tuple(terms), groups, has_dot, mentioned, notices, columns)
 
 
 def _key(expression: Expression, expressions: list[Expression]) -> str:

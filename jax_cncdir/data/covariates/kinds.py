@@ -82,6 +82,8 @@ class Factor:
     """In coding order."""
     dtype: Any = object
     """How the levels are held. Numbers stay numbers, for a formula that computes with them."""
+    free_text: bool = False
+    """Whether it is only compared or cut up, as in site == 'north', which any text can be."""
 
     def read(self, column: pd.Series, new_levels: bool = False) -> pd.Series:
         """The column with each cell as the level that it stands for."""
@@ -90,7 +92,7 @@ class Factor:
         def level(cell: object) -> object:
             if (found := self._find(cell)) is not None:
                 return found
-            if new_levels:
+            if new_levels or (self.free_text and isinstance(cell, str)):
                 return cell
             known = listing(map(repr, self.levels), 30)
             raise ValueError(f"is not a level that was fitted; the levels are {known}")

@@ -78,16 +78,6 @@ def _canonical(
     return frame
 
 
-def _asked_factors(formulas: Iterable[Formula]) -> dict[str, Sequence[object]]:
-    """The columns that a formula makes factors of, each with any order given for its levels."""
-    asked: dict[str, Sequence[object]] = {}
-    for formula in formulas:
-        uses = [use for expression in formula.expressions for use in expression.as_factors]
-        for name, order in (*uses, *((group, ()) for group in formula.groups)):
-            asked[name] = asked.get(name) or order
-    return asked
-
-
 def _mentioned(formulas: Iterable[Formula]) -> set[str]:
     return {name for f in formulas for expression in f.mentioned for name in expression.variables}
 
@@ -158,8 +148,7 @@ def observe_table(
         also_missing=missing,
         **observe_options,
     )
-    asked = _asked_factors(parsed)
-    kinds = {name: decide(column, data.kept, asked.get(name)) for name, column in columns.items()}
+    kinds = {name: decide(column, data.kept, parsed) for name, column in columns.items()}
     index = frame.index
     if not data.kept.all():
         index, columns = index[data.kept], {name: x[data.kept] for name, x in columns.items()}

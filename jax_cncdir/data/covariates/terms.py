@@ -42,9 +42,9 @@ class Terms:
         try:
             fitted = {e: Evaluator.fit(e, kinds, frame) for e in formula.expressions}
         except ValueError as error:
-            hint = f". The columns are {listing(kinds, 30)}" * isinstance(
-                error.__cause__, NameError
-            )
+            hint = ""
+            if isinstance(error.__cause__, NameError):
+                hint = f". The columns are {listing(formula.columns, 30)}"
             raise ValueError(f"{what} cannot be evaluated: {error}{hint}") from error.__cause__
         self._evaluators = [evaluator for evaluator, _ in fitted.values()]
         coded = {expression: values for expression, (_, values) in fitted.items()}
