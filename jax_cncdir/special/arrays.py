@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -12,11 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .deferred import deferred
+
 # What NumPy's and JAX's `asarray` accept, lists included.
 Numeric = Any
 # fold(f, join) applies f(x, weights) to each block of rows, whose parts are on the first axis of x.
 # It joins the results array by array, starting from zeros.
 Fold = Callable[[Callable[[Array, Array], Any], Callable[[Array, Array], Array]], Any]
+
+# A GPU has some tens of thousands of threads, so it takes at least this many elements at a time.
+WIDE = 2**16
+# Blocks are short where each element expands to hundreds of nodes. This bounds their memory.
+_MOST_BLOCKS_AT_ONCE = 1024
+# Up to this many rows, adding them one by one beats a product with a vector of ones.
+_FEW_ADDENDS = 8
 
 
 def as_floats(*values: Numeric) -> list[Array]:
@@ -57,7 +66,9 @@ def contract(matrix: Numeric, x: Array) -> Array:
 
 def sum_leading(x: Array) -> Array:
     """Sum over axis 0; XLA's CPU reduction over a major axis is up to ten times slower."""
-    return reduce(jnp.add, list(x)) if len(x) <= 8 else contract(np.ones(len(x)), x)
+    if len(x) <= _FEW_ADDENDS:
+        return reduce(jnp.add, list(x))
+    return contract(np.ones(len(x)), x)
 
 
 def powers(x: Array, count: int, axis: int = 0) -> Array:
@@ -72,10 +83,54 @@ def powers(x: Array, count: int, axis: int = 0) -> Array:
     return result
 
 
+def _in_groups(f: Callable[..., Any], blocks: Sequence[Array], group: int) -> Any:
+    """Map f over the first axis, at least `group` blocks at a time."""
+    count = len(blocks[0])
+    steps = max(count // group, 1)
+    group = -(-count // steps)
+
+    def split(x: Array) -> Array:
+        padding = [(0, steps * group - count)] + [(0, 0)] * (x.ndim - 1)
+        return jnp.pad(x, padding, mode="edge").reshape(steps, group, *x.shape[1:])
+
+    results = lax.map(lambda xs: jax.vmap(f)(*xs), [split(x) for x in blocks])
+    return jax.tree.map(lambda y: y.reshape(steps * group, *y.shape[2:])[:count], results)
+
+
+def map_blocks(f: Callable[[Any], Any], blocks: Any, size: int, wide: int = WIDE) -> Any:
+    """`lax.map` over blocks of `size` elements. CUDA takes `wide` elements or more at a time."""
+    leaves, tree = jax.tree.flatten(blocks)
+    # Both platforms share this one trace of f. Its constants are the arrays that f closes over.
+    traced, results = jax.make_jaxpr(jax.jit(lambda *xs: f(tree.unflatten(xs))), return_shape=True)(
+        *(jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in leaves)
+    )
+    program, constants, count = traced.jaxpr, list(traced.consts), len(leaves)
+    results, result_tree = jax.tree.flatten(results)
+    results = [jax.ShapeDtypeStruct((len(leaves[0]), *y.shape), y.dtype) for y in results]
+    group = min(-(-wide // size), _MOST_BLOCKS_AT_ONCE)
+
+    def one_by_one(*args: Array) -> list[Array]:
+        return lax.map(lambda xs: jax.core.eval_jaxpr(program, args[count:], *xs), args[:count])
+
+    def many_at_once(*args: Array) -> list[Array]:
+        return _in_groups(partial(jax.core.eval_jaxpr, program, args[count:]), args[:count], group)
+
+    def for_cuda(*args: Array) -> list[Array]:
+        return deferred(many_at_once, args, results)
+
+    mapped = lax.platform_dependent(*leaves, *constants, cuda=for_cuda, default=one_by_one)
+    return result_tree.unflatten(mapped)
+
+
 def in_blocks(
-    f: Callable[..., Any], args: Sequence[Array], size: int, lead: int = 0, recompute: bool = True
+    f: Callable[..., Any],
+    args: Sequence[Array],
+    size: int,
+    lead: int = 0,
+    recompute: bool = True,
+    wide: int = WIDE,
 ) -> Any:
-    """Apply the elementwise `f` to at most `size` elements at a time.
+    """Apply the elementwise `f` to at most `size` elements at a time, or `wide` or more for CUDA.
 
     The first `lead` axes of every argument are not batch axes, and all ranks must agree if
     there are any. Arguments without a batch are passed whole. With `recompute`, reverse mode runs
@@ -105,5 +160,5 @@ def in_blocks(
         return jnp.moveaxis(y, 0, -2).reshape(*head, -1)[..., :total].reshape(head + shape)
 
     body = jax.checkpoint(apply, prevent_cse=False) if recompute else apply
-    results = lax.map(body, [split(x) for x in args])
+    results = map_blocks(body, [split(x) for x in args], size, wide)
     return jax.tree.map(join, results)

@@ -25,7 +25,13 @@ _GRID = np.concatenate(
 # In standard deviations from the centre of the bulk.
 _BULK = np.array([-20, -14, -10, -7, -4.5, -2.2, 0, 2.2, 4.5, 7, 10, 14, 20])
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+# Enough for bisection alone to reach the rounding error, where Newton's steps are all refused.
 _NEWTON_STEPS = 64
+# Blocks that stay in cache: of laws, with 600 nodes each; of points, with 13; and of points whose
+# slopes take 600 nodes for each parameter.
+_LAWS_IN_BLOCK, _POINTS_IN_BLOCK, _SLOPES_IN_BLOCK = 32, 512, 16
+# With 600 nodes each, this many laws fill a GPU.
+_LAWS_ON_GPU = 512
 
 Parameters = Sequence[Array]
 
@@ -99,7 +105,7 @@ def _table(law: LineLaw, parameters: Parameters) -> _Table:
         below, above = contract(before, panels), contract(1 - before, panels)
         return _Table(edges, below, above, _checked(below[0] + above[0]))
 
-    return in_blocks(build, parameters, 32)
+    return in_blocks(build, parameters, _LAWS_IN_BLOCK, wide=_LAWS_ON_GPU)
 
 
 def _take(table: Array, index: Array) -> Array:
@@ -130,7 +136,7 @@ def _nearer_tail(
         density = jnp.exp(law.log_density(at, *parameters))
         return half * contract(_WEIGHTS, density[:-1]), density[-1]
 
-    part, density = in_blocks(from_edge, (y, edge, *parameters), 512)
+    part, density = in_blocks(from_edge, (y, edge, *parameters), _POINTS_IN_BLOCK)
     left, right = law.rates(*parameters)
     inside = jnp.where(upper, above - part, below + part)
     mass = jnp.where(abs(y) > _END, density / jnp.where(upper, right, left), inside)
@@ -183,7 +189,9 @@ def _quantile_slopes(law: LineLaw, y: Array, *parameters: Array) -> Array:
 @_at_level.defjvp
 def _at_level_jvp(law: LineLaw, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     y = _at_level(law, *primals)
-    slopes = in_blocks(partial(_quantile_slopes, law), (y, *primals[2]), 16)
+    slopes = in_blocks(
+        partial(_quantile_slopes, law), (y, *primals[2]), _SLOPES_IN_BLOCK, wide=_LAWS_ON_GPU
+    )
     pairs = zip(slopes, (tangents[1], *tangents[2]), strict=True)
     return y, reduce(jnp.add, [slope * tangent for slope, tangent in pairs])
 
