@@ -184,6 +184,12 @@ def test_dates_as_a_factor(column):
         np.testing.assert_array_equal(at(built, x=new[:1]), [[1, 1, 0, 0]])
 
 
+def test_the_dates_of_a_file_name_levels_without_a_time_of_day():
+    built = build("C(x)", x=pd.Series(DATES, pd.Index([2, 3, 4, 5], name="line")))
+    assert built[1].names[1] == "C(x)[T.2021-03-04]"
+    np.testing.assert_array_equal(at(built, x=DATES), built[1].matrix)
+
+
 @pytest.mark.parametrize(
     ("column", "cause"),
     [

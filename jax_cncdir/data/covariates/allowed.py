@@ -26,8 +26,8 @@ ROW_NUMPY = _names(
 ) | {name for name, f in vars(np).items() if isinstance(f, np.ufunc) and f.signature is None}
 ROW_METHODS = _names(
     "abs add astype between clip div divide eq fillna floordiv ge gt isin isna isnull le lt map "
-    "mask mod mul multiply ne notna notnull pow radd rdiv replace rmul round rpow rsub rtruediv sub "
-    "subtract to_numpy truediv values where "
+    "mask mod mul multiply ne notna notnull pow radd rdiv replace rmul round rpow rsub rtruediv "
+    "sub subtract to_numpy truediv values where "
     "str capitalize casefold contains endswith get len lower lstrip rstrip slice split startswith "
     "strip title upper "
     "dt day day_name day_of_week day_of_year dayofweek dayofyear days days_in_month hour minute "

@@ -61,6 +61,9 @@ def _of_one_type(column: pd.Series) -> pd.Series:
 def _factor(column: pd.Series, order: Sequence[object] = ()) -> Factor:
     import pandas as pd
 
+    from_file = column.index.name == "line"
+    if from_file and column.dtype.kind == "M" and column.equals(column.dt.normalize()):
+        column = column.dt.date  # so that terms are named as the file spells them, with no 00:00:00
     if isinstance(column.dtype, pd.CategoricalDtype):
         dtype = column.cat.remove_unused_categories().dtype
         levels = list(dtype.categories)
