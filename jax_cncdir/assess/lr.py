@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ..likelihood.anova import ROUNDING
 from ..likelihood.bootstrap import simulate, tail_probability, unweighted, usable
 from ..likelihood.estimates import Fit
 from ..likelihood.solving import solve_all
-from ..models.problem import Problem
-from ..models.starts import start_from
 from ..text import p_value
+from .nesting import check_nested, embed
 
 
 @dataclass(frozen=True)
@@ -35,64 +35,6 @@ class LRTest:
             f"LR statistic {self.statistic:.4f} on {self.df} df, p-value {p_value(self.p_value)}. "
             f"{self.message}"
         )
-
-
-def _null_values(restricted: Problem, full: Problem) -> dict[str, np.ndarray]:
-    """What the restricted fit holds each of the full family's elements at; NaN where it is free."""
-    held = restricted.model.plain.split(restricted.fixed)
-    # Every family is the Dirichlet where its other parameters are zero.
-    is_dirichlet = all(
-        np.all(value == 0) for name, value in held.items() if name != "concentration"
-    )
-    if restricted.family != full.family:
-        if not is_dirichlet:
-            raise ValueError(
-                f"the fits are not nested: {restricted.family.name} is not a special case of "
-                f"{full.family.name}"
-            )
-        held = {"concentration": held["concentration"]}
-    return {p.name: held.get(p.name, np.zeros(p.event)) for p in full.model.parameters}
-
-
-def _check_nested(restricted: Problem, full: Problem) -> bool:
-    """Raise unless nested; return whether the null puts a free element on its bound."""
-    if why := restricted.data.difference(full.data):
-        raise ValueError(f"the fits cannot be compared: {why}")
-    null, held, on_bound = _null_values(restricted, full), full.model.plain.split(full.fixed), False
-    ones = np.ones((len(full.data.x), 1))
-    matrices = dict(
-        zip(restricted.model.names, (d.matrix for d in restricted.designs), strict=False)
-    )
-    for i, p in enumerate(full.model.parameters):
-        free, value = np.isnan(held[p.name]), null[p.name]
-        if np.any(~free & (value != held[p.name])):
-            raise ValueError(
-                f"the fits are not nested: the full fit fixes {p.name} where the restricted one "
-                "does not fix it to the same value. The restricted fit comes first"
-            )
-        on_bound |= bool(np.any(free & (value == 0))) and not p.signed
-        needed = [matrices.get(p.name, ones)] * bool(np.isnan(value).any())
-        needed += [ones] * bool(np.any(free & ~np.isnan(value) & (value != (0 if p.signed else 1))))
-        for matrix in needed:
-            if not (
-                full.designs[i].spans(matrix) if full.designs else np.all(matrix == matrix[:1])
-            ):
-                raise ValueError(
-                    f"the fits are not nested: the full formula for {p.name} lacks terms of the "
-                    "restricted one. The restricted fit comes first"
-                )
-    if full.free.sum() <= restricted.free.sum():
-        raise ValueError(
-            "the fits are not nested strictly: the full fit has no more free parameters than the "
-            "restricted one"
-        )
-    return on_bound
-
-
-def embed(restricted: Problem, theta: np.ndarray, full: Problem) -> np.ndarray:
-    """A restricted estimate as a start for the full problem."""
-    zeros = {p.name: np.zeros(p.event) for p in full.model.parameters}
-    return start_from(full, {**zeros, **restricted.values_at(theta)})
 
 
 def _simulated_statistics(
@@ -136,12 +78,12 @@ def lr_test(
         raise TypeError("lr_test takes two results of fit or regress")
     if method not in ("chi2", "bootstrap"):
         raise ValueError(f"method must be 'chi2' or 'bootstrap'; got {method!r}")
-    null_on_bound = _check_nested(restricted.problem, full.problem)
+    null_on_bound = check_nested(restricted.problem, full.problem)
     on_boundary = bool(
         null_on_bound or restricted.verdict.at_boundary.any() or full.verdict.at_boundary.any()
     )
     statistic = 2 * (full.log_likelihood - restricted.log_likelihood)
-    if not statistic > -1e-5:
+    if not statistic > -ROUNDING:
         raise ValueError(
             f"the full fit's log-likelihood, {full.log_likelihood:.6g}, does not reach the "
             "restricted fit's, "

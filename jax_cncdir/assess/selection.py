@@ -9,11 +9,13 @@ import numpy as np
 
 from ..data.observations import observe
 from ..likelihood.estimates import Fit
+from ..likelihood.regression import result_of
 from ..likelihood.solving import solve
 from ..models.families import as_family
 from ..models.problem import Problem
 from ..text import Summary, Table, number, p_value
-from .lr import LRTest, embed, lr_test
+from .lr import LRTest, lr_test
+from .nesting import embed
 
 
 def describe_fixed(problem: Problem) -> str:
@@ -22,7 +24,7 @@ def describe_fixed(problem: Problem) -> str:
     for name, values in problem.model.plain.split(problem.fixed).items():
         symbol = problem.family.law.symbols.get(name, name)
         for j, value in enumerate(np.ravel(values).tolist()):
-            if not np.isnan(value):
+            if not np.isnan(value) and (name, j) != ("mean", problem.base):
                 groups.setdefault(value, []).append(f"{symbol}{j + 1}" if values.ndim else symbol)
     return (
         ", ".join(" = ".join([*names, f"{value:g}"]) for value, names in groups.items()) or "none"
@@ -87,10 +89,10 @@ def select(full: Problem, hypotheses: list[Any], level: float) -> Selection:
         raise ValueError(f"level must lie between 0 and 1, such as 0.05; got {level}")
     nulls = [full.model.parse_fixed(h) for h in hypotheses]
     problems = [replace(full, fixed=np.where(np.isnan(null), full.fixed, null)) for null in nulls]
-    fits = [Fit(problem, solve(problem)) for problem in problems]
+    fits = [result_of(problem, solve(problem)) for problem in problems]
     # The best restricted estimate as a start keeps every statistic from being negative.
     best = sorted(fits, key=lambda f: np.nan_to_num(f.log_likelihood, nan=-np.inf))[-1:]
-    largest = Fit(full, solve(full, [embed(f.problem, f.theta, full) for f in best]))
+    largest = result_of(full, solve(full, [embed(f.problem, f.theta, full) for f in best]))
     tests = tuple(lr_test(restricted, largest) for restricted in fits)
     kept = [test for test in tests if test.p_value >= level]
     return Selection(

@@ -18,7 +18,7 @@ from ..models.families import RidgeFamily
 from ..models.model import Model
 from ..models.parameters import Parameter
 from ..models.problem import Problem
-from .priors import default_prior, expanded, prior_scales, require_positive, scalar_support
+from .priors import default_prior, expanded, prior_scales, require_domain, scalar_support
 
 # At either end of a ridge the likelihood is level, and the posterior has a long thin tail. Beyond
 # this distance the coordinate grows only as the log of the slide, so that chains soon come back.
@@ -51,14 +51,13 @@ class Chart:
             raise ValueError("every parameter is fixed, so there is no posterior to sample")
         chosen, inner, outer = {}, {}, {}
         for i, p in enumerate(model.parameters):
-            if not free[p.name].any():
+            if not free[p.key].any():
                 continue
-            if not problem.designs:
-                chosen[p.name] = expanded(
+            if not (problem.designs and p.takes_formula):
+                chosen[p.key] = expanded(
                     p.name, given.get(p.name, default_prior(model, p)), p.event
                 )
-                if not p.signed:
-                    require_positive(p.name, chosen[p.name])
+                require_domain(p, chosen[p.key])
                 continue
             design = problem.designs[i]
             shape = (len(design.terms), *p.event)
@@ -69,36 +68,41 @@ class Chart:
                     -1, *(1,) * len(p.event)
                 )
                 default = dist.Normal(loc * level, np.where(abs(level) > 1e-8, scale, scale / 2))
-                chosen[p.name] = expanded(p.name, default, shape)
+                chosen[p.key] = expanded(p.name, default, shape)
                 continue
-            chosen[p.name], outer[p.name] = (
+            chosen[p.key], outer[p.key] = (
                 expanded(p.name, given[p.name], shape),
                 np.linalg.inv(design.to_terms),
             )
-            if scalar_support(chosen[p.name]) is constraints.real:
-                inner[p.name] = design.to_terms
+            if scalar_support(chosen[p.key]) is constraints.real:
+                inner[p.key] = design.to_terms
         open_ended = all(
-            scalar_support(chosen[p.name])
+            scalar_support(chosen[p.key])
             in ([constraints.real] if p.signed else [constraints.positive, constraints.nonnegative])
             for p in model.parameters
-            if p.name in chosen
+            if p.key in chosen
         )
         ridge = model.family if isinstance(model.family, RidgeFamily) else None
         if problem.designs or not (problem.free.all() and open_ended):
             ridge = None
-        return cls(model, ridge, bool(problem.designs), chosen, inner, outer, problem.held)
+        held = np.minimum(problem.held, model.upper)
+        return cls(model, ridge, bool(problem.designs), chosen, inner, outer, held)
 
     @property
     def _sampled(self) -> list[tuple[Parameter, Any, tuple[int, ...]]]:
         """Each parameter with a prior, its bijection, and the shape of its coordinates."""
         result = []
         for p in self.model.parameters:
-            if p.name in self.priors:
-                transform = biject_to(self.priors[p.name].support)
+            if p.key in self.priors:
+                transform = biject_to(self.priors[p.key].support)
                 result.append(
-                    (p, transform, tuple(transform.inverse_shape(self.priors[p.name].shape())))
+                    (p, transform, tuple(transform.inverse_shape(self.priors[p.key].shape())))
                 )
         return result
+
+    def _is_intercept(self, p: Parameter) -> bool:
+        """Whether the model holds it on its own scale, while its prior is on its link's."""
+        return self.regression and p.takes_formula and not p.columns
 
     @property
     def size(self) -> int:
@@ -121,15 +125,11 @@ class Chart:
                 coordinates[start : start + math.prod(shape)].reshape(shape),
                 start + math.prod(shape),
             )
-            u = self.inner[p.name] @ u if p.name in self.inner else u
+            u = self.inner[p.key] @ u if p.key in self.inner else u
             own = transform(u)
-            log_density += self.priors[p.name].log_prob(own) + transform.log_abs_det_jacobian(
-                u, own
-            )
-            value = self.outer[p.name] @ own if p.name in self.outer else own
-            values[p.name] = (
-                jnp.exp(value) if self.regression and not (p.columns or p.signed) else value
-            )
+            log_density += self.priors[p.key].log_prob(own) + transform.log_abs_det_jacobian(u, own)
+            value = self.outer[p.key] @ own if p.key in self.outer else own
+            values[p.key] = p.unlink(value) if self._is_intercept(p) else value
         theta = jnp.concatenate([jnp.ravel(x) for x in values.values()])
         # A density that has overflowed would trap a chain for good.
         log_density = jnp.where(log_density < jnp.inf, log_density, -jnp.inf)
@@ -140,7 +140,7 @@ class Chart:
         if self.ridge:
             size, slide = self.ridge.to_ridge(*(own[name] for name in self.model.names))
             return jnp.concatenate([jnp.log(size), _BEND * jnp.arcsinh(jnp.ravel(slide) / _BEND)])
-        pieces = [(p.name, transform.inv(own[p.name])) for p, transform, _ in self._sampled]
+        pieces = [(p.key, transform.inv(own[p.key])) for p, transform, _ in self._sampled]
         return jnp.concatenate(
             [
                 jnp.ravel(jnp.linalg.solve(self.inner[n], u) if n in self.inner else u)
@@ -152,11 +152,11 @@ class Chart:
         """The coordinates of a flat vector; zero for any that its prior does not allow."""
         own = {}
         for p, _, _ in self._sampled:
-            value = self.model.split(theta)[p.name]
-            value = jnp.log(value) if self.regression and not (p.columns or p.signed) else value
-            value = value.reshape(self.priors[p.name].shape())
-            own[p.name] = (
-                jnp.linalg.solve(self.outer[p.name], value) if p.name in self.outer else value
+            value = self.model.split(theta)[p.key]
+            value = p.link(value) if self._is_intercept(p) else value
+            value = value.reshape(self.priors[p.key].shape())
+            own[p.key] = (
+                jnp.linalg.solve(self.outer[p.key], value) if p.key in self.outer else value
             )
         coordinates = self._pack(own)
         return jnp.where(

@@ -35,7 +35,7 @@ class Data(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> Data:
-        rows = np.ascontiguousarray(problem.data.x.T), problem.data.weights, problem.bases.T
+        rows = np.ascontiguousarray(problem.data.x.T), problem.data.weights, problem.bases().T
         return cls(*rows, problem.limits, problem.fixed)
 
     def take(self, index: Array) -> Data:

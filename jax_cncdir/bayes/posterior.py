@@ -11,8 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from ..distributions import SimplexDistribution
+from ..models.answers import Answers
 from ..models.model import Model
-from ..models.problem import Problem, WithCovariates
+from ..models.problem import Problem
+from ..models.uncertainty import Draws
 from ..runtime.keys import as_key
 from ..text import Summary, Table, number
 from .diagnostics import complaints, r_hat_and_ess
@@ -69,15 +71,15 @@ class Posterior:
         self.problem, self._stats, self._chains, self.losses = problem, stats, len(thetas), losses
         self.family, self.parts = problem.family.law, problem.data.parts
         self.thetas = thetas.reshape(-1, thetas.shape[-1])
-        self._draws = problem.reported(self.thetas)
-        self.samples = problem.named(self._draws.copy())
+        self._draws = problem.naming.reported(self.thetas)
+        self.samples = problem.naming.named(self._draws, lacking=0)
         self.divergences = int(np.sum(stats.get("diverging", 0)))
         self._r_hat, self._ess = np.full((2, problem.model.size), np.nan)
         if losses is None:
             free = problem.free
             self._r_hat[free], self._ess[free] = r_hat_and_ess(self._by_chain(self._draws[:, free]))
             faults = complaints(
-                np.array(problem.labels)[free].tolist(),
+                np.array(problem.naming.labels)[free].tolist(),
                 self._r_hat[free],
                 self._ess[free],
                 self.divergences,
@@ -97,7 +99,7 @@ class Posterior:
                 "This is a variational approximation, whose accuracy no diagnostic here checks. "
                 "It suits large data; compare it with sample_posterior on a subset."
             )
-        self.r_hat, self.ess = problem.named(self._r_hat.copy()), problem.named(self._ess.copy())
+        self.r_hat, self.ess = problem.naming.named(self._r_hat), problem.naming.named(self._ess)
 
     def _by_chain(self, x: np.ndarray) -> np.ndarray:
         return x.reshape(self._chains, -1, *x.shape[1:])
@@ -156,9 +158,10 @@ class Posterior:
             "row": np.flatnonzero(problem.data.kept),
         }
         dims = {"x": ["row", "part"]}
-        for i, p in enumerate(problem.model.parameters):
-            dims[p.name] = [f"{p.name}_term"] * bool(problem.designs) + ["part"] * len(p.event)
-            coords |= {f"{p.name}_term": list(problem.designs[i].terms)} if problem.designs else {}
+        terms = problem.naming.terms
+        coords |= {f"{name}_term": list(own) for name, own in terms.items()}
+        for p in problem.model.plain.parameters:
+            dims[p.name] = [f"{p.name}_term"] * (p.name in terms) + ["part"] * len(p.event)
 
         def dataset(group: str) -> Any:
             lead = [] if group == "observed_data" else ["chain", "draw"]
@@ -181,10 +184,10 @@ class Posterior:
     def summary(self) -> Summary:
         """Means, central 95% intervals and diagnostics, for a terminal or a notebook."""
         problem, rows = self.problem, []
-        for i in problem.display_order:
+        for i in problem.naming.display_order:
             x = self._draws[:, i]
             if not problem.free[i]:
-                rows.append([problem.labels[i], number(x[0]), "fixed", "", "", "", "", ""])
+                rows.append([problem.naming.labels[i], number(x[0]), "fixed", "", "", "", "", ""])
                 continue
             numbers = [x.mean(), x.std(), *np.quantile(x, [0.025, 0.5, 0.975])]
             checks = (
@@ -192,7 +195,7 @@ class Posterior:
                 if np.isnan(self._ess[i])
                 else [f"{self._ess[i]:.0f}", f"{self._r_hat[i]:.3f}"]
             )
-            rows.append([problem.labels[i], *map(number, numbers), *checks])
+            rows.append([problem.naming.labels[i], *map(number, numbers), *checks])
         return Summary(
             f"{self.family.__name__} posterior from {len(problem.data.x)} compositions: "
             f"{len(self._draws)} draws"
@@ -210,8 +213,12 @@ class Posterior:
         return self.summary()._repr_html_()
 
 
-class RegressionPosterior(WithCovariates, Posterior):
+class RegressionPosterior(Answers, Posterior):
     """A `Posterior` whose `samples` are coefficients, of shape (draws, terms, K)."""
+
+    @property
+    def uncertainty(self) -> Draws:
+        return Draws(self.problem, self.thetas)
 
     def predict(self, table: Any, num_draws: int | None = None) -> SimplexDistribution:
         """The law for each draw and each new row, as a batch of shape (draws, rows)."""

@@ -14,15 +14,21 @@ from ..models.parameters import Parameter
 # Unless a family says otherwise: the mean and standard deviation of the log of a positive
 # parameter, and of a real one. Both span what data of a few hundred rows can tell apart.
 _POSITIVE_SCALES, _SIGNED_SCALES = (1.0, 2.0), (0.0, 30.0)
+# A normal logit of this spread is close to a uniform probability.
+_LOGIT_SCALES = (0.0, 1.7)
 
 
 def prior_scales(model: Model, p: Parameter) -> tuple[float, float]:
     """The mean and standard deviation of a default prior, on the scale of the parameter's link."""
-    return model.family.prior_scales.get(p.name, _SIGNED_SCALES if p.signed else _POSITIVE_SCALES)
+    usual = _SIGNED_SCALES if p.signed else _POSITIVE_SCALES
+    given = model.family.prior_scales | model.form.prior_scales
+    return given.get(p.name, _LOGIT_SCALES if p.bounded else usual)
 
 
 def default_prior(model: Model, p: Parameter) -> dist.Distribution:
     """The prior of one element of a parameter."""
+    if p.bounded:
+        return dist.Uniform(0.0, 1.0)
     return (dist.Normal if p.signed else dist.LogNormal)(*prior_scales(model, p))
 
 
@@ -71,12 +77,15 @@ def expanded(name: str, prior: Any, shape: tuple[int, ...]) -> dist.Distribution
     return prior.expand(batch).to_event()
 
 
-def require_positive(name: str, prior: dist.Distribution) -> None:
+def require_domain(p: Parameter, prior: dist.Distribution) -> None:
+    """Raise if a prior on a parameter's own scale allows values that the parameter cannot take."""
     support = scalar_support(prior)
-    if support.event_dim == 0 and not np.all(
-        np.asarray(getattr(support, "lower_bound", -np.inf)) >= 0
-    ):
+    if p.signed or support.event_dim:
+        return
+    if not np.all(np.asarray(getattr(support, "lower_bound", -np.inf)) >= 0):
+        suitable = "Beta or Uniform" if p.bounded else "LogNormal, Gamma or HalfNormal"
         raise ValueError(
-            f"the prior for {name} allows negative values; use one such as LogNormal, Gamma or "
-            "HalfNormal"
+            f"the prior for {p.name} allows negative values; use one such as {suitable}"
         )
+    if p.bounded and not np.all(np.asarray(getattr(support, "upper_bound", np.inf)) <= 1):
+        raise ValueError(f"the prior for {p.name} allows values above 1; use Beta or Uniform")

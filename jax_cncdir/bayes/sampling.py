@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..data.formula_tables import observe_table
 from ..data.notices import notify
 from ..data.observations import observe
 from ..models.families import as_family
+from ..models.formulas import table_problem
 from ..models.problem import Problem
 from ..models.starts import default_starts
 from ..runtime.keys import as_key
@@ -117,12 +117,13 @@ def sample_regression(
     weights: Any = None,
     detection_limit: Any = None,
     remainder: bool = False,
+    base: str | None = None,
     num_warmup: int = _DRAWS,
     num_samples: int = _DRAWS,
     num_chains: int = _CHAINS,
     target_accept_prob: float = _TARGET,
     progress: bool = True,
-    **formulas: str,
+    **formulas: str | Mapping[str, str],
 ) -> RegressionPosterior:
     """The posterior of the model of `regress`, sampled as in `sample_posterior`.
 
@@ -132,11 +133,20 @@ def sample_regression(
 
     Example::
 
-        post = sample_regression(cd.Dirichlet, table, parts, key=0, concentration="depth")
+        post = sample_regression(cd.Dirichlet, table, parts, key=0, mean="depth")
         post.predict({"depth": [20.0]}).mean.mean(0)
     """
-    data, covariates = observe_table(table, parts, formulas, weights, detection_limit, remainder)
-    problem = Problem.of(as_family(family), data, fixed).with_formulas(formulas, covariates)
+    problem = table_problem(
+        as_family(family),
+        table,
+        parts,
+        formulas,
+        fixed=fixed,
+        base=base,
+        remainder=remainder,
+        weights=weights,
+        detection_limit=detection_limit,
+    )
     return nuts_posterior(
         problem, key, priors, num_warmup, num_samples, num_chains, target_accept_prob, progress
     )

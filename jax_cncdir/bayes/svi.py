@@ -20,7 +20,7 @@ from jax import Array, lax
 from numpyro.distributions import constraints
 from numpyro.infer import SVI, Trace_ELBO
 
-from ..likelihood.newton import Point, maximise
+from ..likelihood.newton import Point, Region, maximise
 from ..special.jets import second_order
 from .chart import Chart
 from .joint import Data, row_log_likelihoods
@@ -53,10 +53,8 @@ def _laplace(chart: Chart, data: Data, theta: Array) -> tuple[Array, Array, Arra
         sums = lax.fori_loop(0, -(-rows // length), add, second_order(log_prior, u))
         return Point(u, sums[0], sums[1], sums[2], 1e-12 * data.weights.sum())
 
-    everywhere = jnp.ones(chart.size, bool)
-    mode = maximise(
-        evaluate, chart.near(theta), everywhere, jnp.full(chart.size, -jnp.inf), ~everywhere
-    )[0]
+    everywhere = Region(np.ones(chart.size, bool), -np.inf, np.inf, False)
+    mode = maximise(evaluate, chart.near(theta), everywhere)[0]
     values, vectors = jnp.linalg.eigh(-mode.hessian)
     return mode.theta, vectors * lax.rsqrt(values), mode.gradient - jax.grad(log_prior)(mode.theta)
 

@@ -9,11 +9,12 @@ from typing import Any
 from ..assess.selection import Selection, select
 from ..bayes.posterior import Posterior
 from ..bayes.sampling import nuts_posterior
+from ..data.covariates import observe_table
 from ..data.datasets import BUNDLED
-from ..data.formula_tables import observe_table
 from ..data.observations import observe
 from ..data.table import read_table
 from ..likelihood.estimates import Fit
+from ..models.formulas import flat_formulas, regression_problem
 from ..models.problem import Problem
 from ..runtime.progress import progress_bar
 from .config import own_keys
@@ -48,7 +49,7 @@ def _problems(config: dict[str, Any]) -> list[Problem]:
         data, covariates = observe_table(
             table,
             source.get("parts"),
-            formulas or {},
+            flat_formulas(formulas or {}),
             source.get("weights"),
             limit,
             source.get("remainder", False),
@@ -56,10 +57,14 @@ def _problems(config: dict[str, Any]) -> list[Problem]:
         )
     problems = []
     for family in config["families"]:
-        problem = Problem.of(family, data, own_keys(config["fixed"], family))
+        fixed, remainder = own_keys(config["fixed"], family), source.get("remainder", False)
         if formulas and covariates:
-            problem = problem.with_formulas(own_keys(formulas, family), covariates)
-        problems.append(problem)
+            own = own_keys(formulas, family)
+            problems.append(
+                regression_problem(family, data, covariates, own, fixed, None, remainder)
+            )
+        else:
+            problems.append(Problem.of(family, data, fixed))
     return problems
 
 

@@ -55,9 +55,9 @@ def fit_record(fit: Fit) -> dict[str, Any]:
         problem.limits if isinstance(problem.model.record, Censored) else None
     )
     if problem.designs:
-        record["terms"] = {
-            n: d.terms for n, d in zip(problem.model.names, problem.designs, strict=True)
-        }
+        record["terms"] = problem.naming.terms
+    if problem.base is not None:
+        record["base"] = fit.parts[problem.base]
     return record
 
 

@@ -9,6 +9,7 @@ from functools import partial
 from html import escape
 from typing import Any
 
+from ..likelihood.regression import Regression
 from ..text import Summary
 from .analysis import Analysis
 
@@ -36,7 +37,7 @@ def analysis_figures(analysis: Analysis) -> Iterator[Figure]:
         return
     name, best = min(fits.items(), key=lambda item: item[1].aic)
     parts = len(best.parts)
-    if best.problem.covariates and best.problem.model.columns:
+    if isinstance(best, Regression) and best.problem.covariates and best.problem.model.columns:
 
         def draw_effect(covariate: str, figure: Any) -> None:
             plots.effect(best, covariate, ax=figure)

@@ -31,13 +31,8 @@ def unweighted(problem: Problem) -> Problem:
         )
     if np.all(weights == 1):
         return problem
-    rows = np.repeat(np.arange(len(weights)), weights.astype(int))
-    data = replace(problem.data, x=problem.data.x[rows], weights=np.ones(len(rows)))
-    return replace(
-        problem,
-        data=data,
-        designs=tuple(replace(d, matrix=d.matrix[rows]) for d in problem.designs),
-    )
+    copies = problem.take(np.repeat(np.arange(len(weights)), weights.astype(int)))
+    return replace(copies, data=replace(copies.data, weights=np.ones(len(copies.data.x))))
 
 
 def simulate(
@@ -89,8 +84,10 @@ def bootstrap_estimates(
         for v in solve_all([replace(problem, data=d) for d in batch])
     ]
     own_scale = np.isfinite(problem.model.lower)
-    thetas = np.array([np.where(v.at_boundary & own_scale, 0, v.theta) for v in verdicts])
-    return usable(problem.reported(thetas), np.array([v.converged for v in verdicts]))
+    thetas = np.array(
+        [np.where(v.at_boundary & own_scale, v.theta.round(), v.theta) for v in verdicts]
+    )
+    return usable(problem.naming.reported(thetas), np.array([v.converged for v in verdicts]))
 
 
 def tail_probability(observed: float, simulated: np.ndarray) -> float:

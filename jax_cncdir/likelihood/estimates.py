@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,18 @@ from scipy import special
 
 from ..distributions import SimplexDistribution
 from ..models.problem import Problem
+from ..models.uncertainty import require_level
 from ..text import Summary, Table, number
 from .bootstrap import bootstrap_estimates
 from .convergence import Verdict
-from .profile import profile_intervals
+from .profile import boundary_limit, profile_intervals
+
+BOUNDARY_LEGEND = (
+    "At the boundary the table gives the parameter itself, not a coefficient, with the far end of "
+    "its profile interval where there is one."
+)
+# A table profiles its boundary estimates only in models of up to this size, to stay quick.
+_MOST_PROFILED = 40
 
 
 class Estimates:
@@ -22,7 +31,7 @@ class Estimates:
     Attributes:
         params: the estimates, as NumPy arrays by parameter name.
         std_errors: from the observed information; NaN where fixed or on the boundary.
-        at_boundary: which estimates lie at zero.
+        at_boundary: which estimates lie at an end of their range.
         log_likelihood: the maximum, with the rows' weights.
         covariance: the inverse of the observed information, over the elements in `labels`.
         labels: the names of the elements that were estimated.
@@ -37,13 +46,13 @@ class Estimates:
         # These are for the package's other folders, and may change.
         self.problem, self.theta, self.verdict = problem, verdict.theta, verdict
         self.family, self.parts, self.n = problem.family.law, problem.data.parts, n
-        self._estimates = problem.reported(verdict.theta)
+        self._estimates = problem.naming.reported(verdict.theta)
         self._errors = np.sqrt(np.diagonal(verdict.covariance, axis1=-2, axis2=-1))
-        self.params = problem.named(self._estimates.copy())
-        self.std_errors = problem.named(self._errors.copy())
-        self.at_boundary = problem.named(self.verdict.at_boundary.copy())
+        self.params = problem.naming.named(self._estimates, lacking=0)
+        self.std_errors = problem.naming.named(self._errors)
+        self.at_boundary = problem.naming.named(verdict.at_boundary, lacking=False)
         self.labels = tuple(
-            label for label, free in zip(problem.labels, problem.free, strict=True) if free
+            label for label, free in zip(problem.naming.labels, problem.free, strict=True) if free
         )
         self.covariance = verdict.covariance[..., problem.free, :][..., problem.free]
         self.log_likelihood, self.converged, self.message = (
@@ -68,13 +77,12 @@ class Estimates:
         return self.problem.law_at(self.theta)
 
     def _wald(self, level: float) -> np.ndarray:
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level}")
+        require_level(level)
         half = special.ndtri((1 + level) / 2) * self._errors
         return np.stack([self._estimates - half, self._estimates + half])
 
     def _by_name(self, ends: np.ndarray) -> dict[str, np.ndarray]:
-        return {name: np.moveaxis(x, 0, -1) for name, x in self.problem.named(ends).items()}
+        return {name: np.moveaxis(x, 0, -1) for name, x in self.problem.naming.named(ends).items()}
 
 
 class Fit(Estimates):
@@ -140,7 +148,19 @@ class Fit(Estimates):
             f"log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}",
             f"{zeros} zeros were read as below their detection limits." if zeros else "",
             self.message,
+            BOUNDARY_LEGEND if self.verdict.at_boundary.any() else "",
         )
+
+    @cached_property
+    def _boundary_limits(self) -> dict[int, float]:
+        """By element on its bound: the other end of its 95% profile interval."""
+        problem = self.problem
+        on_bound = np.flatnonzero(self.verdict.at_boundary & problem.model.own_scale).tolist()
+        # All processes of a distributed fit would have to print it together.
+        if not self.converged or problem.distributed or problem.model.size > _MOST_PROFILED:
+            return {}
+        peak = self.log_likelihood
+        return {i: boundary_limit(problem, self.theta, peak, i, 0.95) for i in on_bound}
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -151,20 +171,18 @@ class Fit(Estimates):
 
 def estimate_rows(fit: Fit) -> list[list[str]]:
     """For each element: its name, estimate, standard error and 95% Wald interval."""
-    problem, (low, high) = fit.problem, fit._wald(0.95)
-    rows = []
-    for i in problem.display_order:
-        note = "fixed" if not problem.free[i] else "boundary" if fit.verdict.at_boundary[i] else ""
-        estimate = 0.0 if fit.verdict.at_boundary[i] and not problem.designs else fit._estimates[i]
-        rows.append(
-            [
-                problem.labels[i],
-                number(estimate),
-                note or number(fit._errors[i]),
-                number(low[i]),
-                number(high[i]),
-            ]
-        )
+    problem, (low, high), rows = fit.problem, fit._wald(0.95), []
+    for i in problem.naming.display_order:
+        cells = [number(x[i]) for x in (fit._estimates, fit._errors, low, high)]
+        if not problem.free[i]:
+            cells[1] = "fixed"
+        elif fit.verdict.at_boundary[i] and not problem.model.own_scale[i]:
+            cells[:2] = "0 in some rows", "at the boundary"
+        elif fit.verdict.at_boundary[i]:
+            bound, limit = f"{fit.theta[i]:.0f}", fit._boundary_limits.get(i, np.nan)
+            ends = [bound, number(limit)] if bound == "0" else [number(limit), bound]
+            cells = [bound, "at the boundary", *(ends if np.isfinite(limit) else ["", ""])]
+        rows.append([problem.naming.labels[i], *cells])
     return rows
 
 
@@ -200,7 +218,7 @@ class Fits(Estimates):
         rows = [
             [label, number(x.mean()), number(x.std()), str(edge.sum())]
             for label, x, edge in zip(
-                self.problem.labels,
+                self.problem.naming.labels,
                 self._estimates[good].T,
                 self.verdict.at_boundary[good].T,
                 strict=True,

@@ -1,25 +1,36 @@
-"""Maximisation under lower bounds, by damped Newton steps on the exact Hessian.
+"""Maximisation between bounds, by damped Newton steps on the exact Hessian.
 
 Fits here have few parameters, flat curved ridges, and maxima on the boundary. Quasi-Newton
 methods in log space crawl along the first and only drift toward the second.
+
+A step is written once, for one search in JAX or for many, on a leading axis, in NumPy.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 MOST_STEPS = 400
 # Rounds of pinning, within one step, the elements that would cross their bounds.
 _MOST_PINS = 8
 _LONGEST_STEP = 1.0
-# Steps in a row that promise less than the rounding error, after which a search ends.
-_DONE = 6
+# Where the objective curves upward its model has no top. Taking this share of the curvature sends
+# the step further uphill than its mirror image would.
+_UPWARD = 0.3
+# Shares of the predicted gain above which the damping falls, and below which it rises; and by what.
+_GOOD_GAIN, _POOR_GAIN, _FALL, _RISE = 0.6, 0.2, 0.1, 6.0
+# The least damping after a step that was taken, and after one that was not.
+_LEAST_DAMPING, _LEAST_AFTER_FAILURE = 1e-12, 1e-4
+# Steps in a row that promise less than the rounding error, after which a search ends. It ends at
+# once on a promise of this share of that error, unless heavy damping is the reason.
+_DONE, _NEGLIGIBLE, _HEAVY_DAMPING = 6, 1e-4, 1e-2
 # A search has joined a known maximum once it heads to within these of it: in every scaled element,
 # and in the objective's quadratic model there.
 _JOINED_STEP, _JOINED_DROP = 0.15, 0.5
@@ -28,97 +39,151 @@ _JOINED_STEP, _JOINED_DROP = 0.15, 0.5
 class Point(NamedTuple):
     """An objective at `theta`, with the size of the rounding error in its value."""
 
-    theta: Array
-    value: Array
-    gradient: Array
-    hessian: Array
-    noise: Array
+    theta: Any
+    value: Any
+    gradient: Any
+    hessian: Any
+    noise: Any
 
 
-def _propose(
-    point: Point, scale: Array, free: Array, lower: Array, damping: Array
-) -> tuple[Array, Array]:
+class Region(NamedTuple):
+    """Where a search may go. Steps scale with 1 + |theta| where `relative`, and 1 elsewhere."""
+
+    free: Any
+    lower: Any
+    upper: Any
+    relative: Any
+
+    def scale(self, theta: Any) -> Any:
+        return 1 + self.relative * abs(theta)
+
+
+class _Search(NamedTuple):
+    steps: Any
+    point: Point
+    trial: Any
+    predicted: Any
+    damping: Any
+    calm: Any
+
+    @classmethod
+    def begin(cls, start: Any) -> _Search:
+        xp, lead = start.__array_namespace__(), start.shape[:-1]
+        zero, count = xp.zeros(lead), xp.zeros(lead, int)
+        blank = Point(start, zero, 0 * start, xp.zeros(start.shape + start.shape[-1:]), zero)
+        return cls(count, blank, start, zero, zero + 1, count)
+
+    @property
+    def running(self) -> Any:
+        return (self.steps < MOST_STEPS) & (self.calm < _DONE)
+
+
+def _times(matrix: Any, vector: Any) -> Any:
+    return (matrix @ vector[..., None])[..., 0]
+
+
+def _propose(point: Point, region: Region, damping: Any) -> tuple[Any, Any]:
     """The next trial, and the gain that the quadratic model predicts for it."""
-    g = jnp.where(free, point.gradient * scale, 0)
-    h = jnp.where(free & free[:, None], -point.hessian * scale * scale[:, None], 0)
-    room = (lower - point.theta) / scale
+    xp, free, scale = point.theta.__array_namespace__(), region.free, region.scale(point.theta)
+    g = xp.where(free, point.gradient * scale, 0)
+    h = xp.where(free & free[:, None], -point.hessian * scale[..., None] * scale[..., None, :], 0)
+    below, above = (region.lower - point.theta) / scale, (region.upper - point.theta) / scale
 
     def solve(state: tuple) -> tuple:
-        i, moving, _, _ = state
-        pinned = jnp.where(free & ~moving, room, 0)
-        values, vectors = jnp.linalg.eigh(
-            jnp.where(moving & moving[:, None], h, 0), symmetrize_input=False
-        )
-        # Where the objective curves upward, its model has no top, so the step goes further uphill.
-        curvature = jnp.where(values < 0, -0.3 * values, values)
-        along = jnp.where(moving, g - h @ pinned, 0) @ vectors / (curvature + damping)
-        step = jnp.where(moving, vectors @ along, pinned)
+        i, moving, pinned, _, _ = state
+        inner = moving[..., None] & moving[..., None, :] & xp.isfinite(h)
+        values, vectors = xp.linalg.eigh(xp.where(inner, h, 0))
+        curvature = xp.where(values < 0, -_UPWARD * values, values) + damping[..., None]
+        along = _times(vectors.mT, xp.where(moving, g - _times(h, pinned), 0)) / curvature
+        step = xp.where(moving, _times(vectors, along), pinned)
         # Only the first to reach its bound is pinned: the others may then turn back.
-        reach = jnp.where(moving & (step < room), room / step, jnp.inf)
-        first = jnp.min(reach)
-        return i + 1, moving & ~((reach == first) & (first < 1)), step, first < 1
+        allowed = xp.clip(step, below, above)
+        reach = xp.where(moving & (allowed != step), allowed / step, xp.inf)
+        first = (reach == xp.min(reach, axis=-1, keepdims=True)) & (reach < 1)
+        return i + 1, moving & ~first, xp.where(first, allowed, pinned), step, xp.any(first)
 
-    start = (0, free & ((room < 0) | (g > 0)), g, True)
-    step = lax.while_loop(lambda s: s[3] & (s[0] < _MOST_PINS), solve, start)[2]
+    def crossing(state: tuple) -> Any:
+        return state[4] & (state[0] < _MOST_PINS)
+
+    state = (0, free & ((below < 0) | (g > 0)) & ((above > 0) | (g < 0)), 0 * g, g, True)
+    if xp is np:
+        while crossing(state):
+            state = solve(state)
+    else:
+        state = lax.while_loop(crossing, solve, state)
     # Along a flat direction Newton's step overshoots far, to where evaluation is slow too.
-    step = jnp.maximum(step, room)
-    step = step / jnp.maximum(jnp.max(abs(step)) / _LONGEST_STEP, 1)
-    bounded = step <= room
-    trial = jnp.where(free & bounded, lower, point.theta + step * scale)
-    return jnp.where(free, trial, point.theta), step @ (g - 0.5 * h @ step)
+    step = xp.clip(state[3], below, above)
+    step = step / xp.maximum(xp.max(abs(step), axis=-1, keepdims=True) / _LONGEST_STEP, 1)
+    trial = xp.where(step <= below, region.lower, point.theta + step * scale)
+    trial = xp.where(step >= above, region.upper, trial)
+    return xp.where(free, trial, point.theta), xp.sum(step * (g - 0.5 * _times(h, step)), axis=-1)
 
 
-def _heads_for(known: Point, trial: Array, scale: Array, free: Array) -> Array:
-    """Whether a trial lies close beside the maximum `known`."""
-    gap = trial - known.theta
-    near = jnp.all(abs(gap) <= jnp.where(free, _JOINED_STEP * scale, 0))
+def _advance(search: _Search, new: Point, region: Region) -> _Search:
+    """Take the trial if it was better, and propose the next."""
+    steps, point, _, predicted, damping, calm = search
+    xp = new.theta.__array_namespace__()
+    finite = xp.isfinite(new.value + new.hessian.sum((-2, -1)))
+    gain = new.value - point.value
+    # Near the maximum the gain drowns in rounding, while the gradient is still a sound guide.
+    unresolved = abs(predicted) < point.noise
+    accept = (steps == 0) | (finite & ((gain > 0) | (unresolved & (gain > -point.noise))))
+    factor = xp.where(accept & (gain > _POOR_GAIN * predicted), 1, _RISE)
+    factor = xp.where(accept & (unresolved | (gain > _GOOD_GAIN * predicted)), _FALL, factor)
+    damping = xp.maximum(damping * factor, xp.where(accept, _LEAST_DAMPING, _LEAST_AFTER_FAILURE))
+    point = Point(*(xp.where(accept, a.T, b.T).T for a, b in zip(new, point, strict=True)))
+    trial, predicted = _propose(point, region, damping)
+    calm = xp.where(abs(predicted) < point.noise, calm + 1, 0)
+    done = (abs(predicted) < _NEGLIGIBLE * point.noise) & (damping < _HEAVY_DAMPING)
+    calm = xp.where(done | xp.isnan(predicted), _DONE, calm)
+    return _Search(steps + 1, point, trial, predicted, damping, calm)
+
+
+def _heads_for(known: Point, search: _Search, region: Region) -> Array:
+    """Whether a trial lies close beside the maximum `known`, and the search is below it."""
+    gap, free = search.trial - known.theta, region.free
+    near = jnp.all(abs(gap) <= jnp.where(free, _JOINED_STEP * region.scale(search.point.theta), 0))
     slope = jnp.where(free & (gap != 0), known.gradient + 0.5 * (known.hessian * gap).sum(1), 0)
-    return near & (abs(jnp.sum(slope * gap)) < _JOINED_DROP)
+    return near & (abs(jnp.sum(slope * gap)) < _JOINED_DROP) & (search.point.value < known.value)
 
 
 def maximise(
-    evaluate: Callable[[Array], Point],
-    start: Array,
-    free: Array,
-    lower: Array,
-    relative: Array,
-    known: Point | None = None,
-) -> tuple[Point, Array | int]:
-    """The best point reached from `start`, and the number of evaluations.
+    evaluate: Callable[[Array], Point], start: Array, region: Region, known: Point | None = None
+) -> tuple[Point, Array]:
+    """In JAX: the best point reached from `start`, and the number of evaluations.
 
-    Steps are damped in proportion to 1 + |theta| where `relative`, and equally elsewhere. The
-    caller judges from the result whether it is a maximum. A search that heads for a `known`
+    The caller judges from the result whether it is a maximum. A search that heads for a `known`
     maximum from below returns that, and saves its last steps. A NaN value means none is known.
     """
 
-    def step(state: tuple) -> tuple:
-        i, point, trial, predicted, damping, calm = state
-        new = evaluate(trial)
-        finite = jnp.isfinite(new.value + new.hessian.sum())
-        gain = new.value - point.value
-        # Near the maximum the gain drowns in rounding, while the gradient is still a sound guide.
-        unresolved = abs(predicted) < point.noise
-        accept = (i == 0) | (finite & ((gain > 0) | (unresolved & (gain > -point.noise))))
-        good = accept & (unresolved | (gain > 0.6 * predicted))
-        damping = damping * jnp.where(good, 0.1, jnp.where(accept & (gain > 0.2 * predicted), 1, 6))
-        damping = jnp.where(accept, jnp.maximum(damping, 1e-12), jnp.maximum(damping, 1e-4))
-        point = jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, point)
-        scale = jnp.where(relative, 1 + abs(point.theta), 1)
-        trial, predicted = _propose(point, scale, free, lower, damping)
-        calm = jnp.where(abs(predicted) < point.noise, calm + 1, 0)
-        done = (abs(predicted) < 1e-4 * point.noise) & (damping < 1e-2) | jnp.isnan(predicted)
-        calm = jnp.where(done, _DONE, calm)
-        if known is not None:
-            joins = _heads_for(known, trial, scale, free)
-            calm = jnp.where(joins & (point.value < known.value), _DONE + 1, calm)
-        return i + 1, point, trial, predicted, damping, calm
+    def step(search: _Search) -> _Search:
+        search = _advance(search, evaluate(search.trial), region)
+        if known is None:
+            return search
+        joins = _heads_for(known, search, region)
+        return search._replace(calm=jnp.where(joins, _DONE + 1, search.calm))
 
-    zero = jnp.zeros(())
-    blank = Point(start, zero, 0 * start, jnp.zeros(start.shape * 2), zero)
-    state = (0, blank, start, zero, zero + 1, 0)
-    steps, point, *_, calm = lax.while_loop(
-        lambda s: (s[0] < MOST_STEPS) & (s[5] < _DONE), step, state
-    )
-    if known is not None:
-        point = jax.tree.map(partial(jnp.where, calm > _DONE), known, point)
-    return point, steps
+    end = lax.while_loop(lambda search: search.running, step, _Search.begin(jnp.asarray(start)))
+    if known is None:
+        return end.point, end.steps
+    return jax.tree.map(partial(jnp.where, end.calm > _DONE), known, end.point), end.steps
+
+
+def maximise_together(
+    evaluate: Callable[[np.ndarray, np.ndarray], Point], starts: np.ndarray, region: Region
+) -> tuple[Point, np.ndarray]:
+    """In NumPy: `maximise` from each row of `starts`.
+
+    `evaluate(thetas, which)` gives the points of the searches `which` that are still running.
+    """
+    search, which = _Search.begin(starts), np.arange(len(starts))
+    ends, steps = Point(*map(np.copy, search.point)), np.zeros(len(starts))
+    while len(which):
+        with np.errstate(all="ignore"):
+            search = _advance(search, evaluate(search.trial, which), region)
+        running = search.running
+        if not running.all():
+            for field, values in zip((*ends, steps), (*search.point, search.steps), strict=True):
+                field[which] = values
+            search, which = jax.tree.map(lambda x, kept=running: x[kept], search), which[running]
+    return ends, steps

@@ -10,52 +10,47 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..distributions import unchecked
-from ..models.forms import Values
 from ..models.model import Model
+from ..models.parameters import Values
 from ..models.records import Record
 from ..special.jets import second_order
 
+# The rounding error in a row's log-likelihood, for each unit of the terms that cancel in it, and
+# the units that each part adds whatever the parameters.
+_ERROR, _UNITS_A_PART = 2e-15, 20
 
-def _noise(model: Model, values: Values, weights: Array) -> Array:
-    """The size of the rounding error in a log-likelihood."""
-    size = unchecked.magnitude(model.law(values))
-    return 2e-15 * jnp.sum(weights * (20 * model.parts + size))
+
+def rounding_error(model: Model, values: Values) -> Array:
+    """The size of the rounding error in one row's log-likelihood."""
+    return _ERROR * (_UNITS_A_PART * model.parts + unchecked.magnitude(model.law(values)))
 
 
 def objective(
-    model: Model, blocks: Array, first: Array, end: Array, limits: Array, fixed: Array
+    model: Model, blocks: Array, first: Array, end: Array, limits: Array
 ) -> Callable[[Array], list[Array]]:
-    """The function from theta to the other fields of a `Point`.
+    """The function from theta to the other fields of a `Point`, for a model without covariates.
 
-    `blocks` has shape (blocks, fields, rows), with the parts, the weight and the design as fields.
+    `blocks` has shape (blocks, fields, rows), with the parts and the weight as fields.
     """
 
-    def fold_designs(f: Callable[..., Any], join: Callable[[Array, Array], Array]) -> Any:
-        def at(i: Array) -> Any:
-            block = blocks[i]
-            return f(block[: model.parts], block[model.parts], block[model.parts + 1 :])
-
+    def fold(f: Callable[[Array, Array], Any], join: Callable[[Array, Array], Array]) -> Any:
         # As a program of its own, it is traced once for its shapes and for the loop.
-        at = jax.jit(at)
+        at = jax.jit(lambda i: f(blocks[i][:-1], blocks[i][-1]))
         zeros = jax.tree.map(jnp.zeros_like, at.eval_shape(first))
         return lax.fori_loop(first, end, lambda i, sums: jax.tree.map(join, sums, at(i)), zeros)
 
     def by_rows(theta: Array) -> list[Array]:
-        def block(x: Array, weights: Array, design: Array) -> list[Array]:
+        def block(x: Array, weights: Array) -> list[Array]:
             def value(theta: Array) -> Array:
-                values = model.row_values(theta, design, fixed)
-                return weights @ model.log_likelihoods(values, x, limits)
+                return weights @ model.log_likelihoods(model.split(theta), x, limits)
 
-            noise = _noise(model, model.row_values(theta, design, fixed), weights)
-            return [*second_order(value, theta), noise]
+            return [*second_order(value, theta), weights.sum()]
 
-        return fold_designs(block, jnp.add)
+        *jet, weight = fold(block, jnp.add)
+        return [*jet, weight * rounding_error(model, model.split(theta))]
 
-    if model.columns or model.record != Record() or not unchecked.sums_its_kernel(model.family.law):
+    if model.record != Record() or not unchecked.sums_its_kernel(model.family.law):
         return by_rows
-
-    def fold(f: Callable[[Array, Array], Any], join: Callable[[Array, Array], Array]) -> Any:
-        return fold_designs(lambda x, weights, _: f(x, weights), join)
 
     log_parts, weight = fold(lambda x, weights: (jnp.log(x) @ weights, weights.sum()), jnp.add)
 
@@ -68,5 +63,5 @@ def objective(
 
     return lambda theta: [
         *second_order(value, theta),
-        _noise(model, model.split(theta), weight),
+        weight * rounding_error(model, model.split(theta)),
     ]

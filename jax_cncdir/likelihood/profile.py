@@ -11,7 +11,9 @@ from ..data.notices import notify
 from ..models.design import Design
 from ..models.problem import Problem
 from ..models.starts import default_starts
+from .row_searches import RowSolver
 from .searches import Solver
+from .solving import solver_for
 
 _MOST_STEPS = 60
 # In the signed root of the deviance, which is in standard errors.
@@ -21,30 +23,38 @@ _FARTHEST, _FARTHEST_COEFFICIENT = 1e8, 60.0
 
 
 def _end(
-    problem: Problem, solver: Solver, theta: np.ndarray, peak: float, i: int, side: int, z: float
+    problem: Problem,
+    solver: Solver | RowSolver,
+    theta: np.ndarray,
+    peak: float,
+    i: int,
+    side: int,
+    z: float,
 ) -> float:
     """Where the profile of element i has dropped by z**2 / 2, on one side, by Newton steps."""
     model, (rows, weight) = problem.model, problem.totals
     free = problem.free & (np.arange(model.size) != i)
-    coefficient = model.log_link[i]
-    lower = model.lower[i]
+    coefficient = model.can_recede[i]
+    lower, upper = model.lower[i], model.upper[i]
     far = abs(theta[i]) + (_FARTHEST_COEFFICIENT if coefficient else _FARTHEST)
-    limit = max(lower, -far) if side < 0 else far
-    if theta[i] <= lower and side < 0:
-        return 0.0
+    limit = max(lower, -far) if side < 0 else min(upper, far)
+    # A floor stands for 0, and a ceiling for 1.
+    open_end = round(limit) if limit in (lower, upper) else side * np.inf
+    if side * (theta[i] - limit) >= 0:
+        return open_end
     defaults, inside, outside, nearest = default_starts(problem), theta[i], None, theta
     trial = theta[i] + side * (1 if coefficient else 1 + abs(theta[i])) / np.sqrt(weight)
     for _ in range(_MOST_STEPS):
         trial = max(trial, limit) if side < 0 else min(trial, limit)
         starts = np.vstack([nearest, defaults])
         starts[:, i] = trial
-        found = solver.maximise(starts, free)
+        found = solver.maximise(starts, free).best()
         root = np.sqrt(max(2 * (peak - found.value * weight / rows), 0))
         if abs(root - z) < _TOLERANCE:
             return float(trial)
         if root < z:
             if trial == limit:
-                return 0.0 if limit == lower else side * np.inf
+                return open_end
             inside, nearest = trial, found.theta
         else:
             outside, unknown = trial, not np.isfinite(found.value)
@@ -77,21 +87,20 @@ def profile_intervals(problem: Problem, theta: np.ndarray, peak: float, level: f
             if p.columns:
                 # In a basis that takes this term last, its coefficient is one element of theta.
                 old = problem.designs[index]
-                new = Design.of(old.source, last=term)
+                new = Design.of(old.terms, old.matrix, old.source, last=term)
                 own = replace(
                     problem,
                     designs=tuple(new if j == index else d for j, d in enumerate(problem.designs)),
                 )
-                start = np.linalg.solve(own.to_terms, problem.to_terms @ theta)
-            solver = Solver.of(own)
+                start = np.linalg.solve(own.naming.to_terms, problem.naming.to_terms @ theta)
+            solver = solver_for(own)
             shown, moved = (
-                np.ravel(positions[p.name][t] if p.columns else positions[p.name])
-                for t in (term, -1)
+                np.ravel(positions[p.key][t] if p.columns else positions[p.key]) for t in (term, -1)
             )
             for j, i in zip(shown, moved, strict=True):
                 if problem.free[j]:
                     ends[:, j] = [
-                        _end(own, solver, start, peak, i, side, z) * own.to_terms[j, i]
+                        _end(own, solver, start, peak, i, side, z) * own.naming.to_terms[j, i]
                         for side in (-1, 1)
                     ]
     if np.isnan(ends[:, problem.free]).any():
@@ -100,5 +109,10 @@ def profile_intervals(problem: Problem, theta: np.ndarray, peak: float, level: f
             "NaN",
             RuntimeWarning,
         )
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(problem.logged, np.log(ends), ends)
+    return problem.naming.linked(ends)
+
+
+def boundary_limit(problem: Problem, theta: np.ndarray, peak: float, i: int, level: float) -> float:
+    """The other end of the profile interval of an element on its own scale that is at a bound."""
+    side = -1 if theta[i] >= problem.model.upper[i] else 1
+    return _end(problem, solver_for(problem), theta, peak, i, side, special.ndtri((1 + level) / 2))

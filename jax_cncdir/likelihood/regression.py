@@ -1,23 +1,34 @@
-"""Regression: each parameter is a linked linear function of covariates, given by a formula."""
+"""Regression by maximum likelihood."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from ..data.formula_tables import observe_table
 from ..distributions import SimplexDistribution
+from ..models.answers import Answers
 from ..models.families import as_family
-from ..models.problem import Problem, WithCovariates
+from ..models.formulas import table_problem
+from ..models.problem import Problem
+from ..models.uncertainty import DeltaMethod
+from .anova import term_tests
+from .convergence import Verdict
 from .estimates import Fit
 from .solving import solve
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-class Regression(WithCovariates, Fit):
-    """A `Fit` whose `params` are coefficients, of shape (terms, K), or (terms,) for the tilt.
+
+class Regression(Answers, Fit):
+    """A `Fit` whose `params` are coefficients: (terms, K) if each part has its own, or (terms,).
 
     Its `distribution` is the fitted law of each row, as a batch.
     """
+
+    @property
+    def uncertainty(self) -> DeltaMethod:
+        return DeltaMethod(self.problem, self.theta, self.verdict.root)
 
     def predict(self, table: Any) -> SimplexDistribution:
         """The fitted law for each new row, as a batch: its `mean` is the predicted composition."""
@@ -25,8 +36,30 @@ class Regression(WithCovariates, Fit):
         law.validate_args()
         return law
 
+    def anova(self) -> pd.DataFrame:
+        """A likelihood-ratio test of each term of each formula, for all its parts at once.
+
+        The statistic is 2 (log-likelihood with the term - without it), both without the
+        interactions that contain it. The columns are parameter, term, statistic, df and p_value.
+
+        Example::
+
+            cd.regress(cd.CNcDir, table, parts, mean="depth * site").anova()
+        """
+        import pandas as pd
+
+        self.verdict.require_converged("anova")
+        columns = ["parameter", "term", "statistic", "df", "p_value"]
+        return pd.DataFrame(term_tests(self.problem, self.verdict), columns=columns)
+
     def _title(self) -> str:
-        return super()._title().replace(" fit to ", " regression on ")
+        title, base = super()._title().replace(" fit to ", " regression on "), self.problem.base
+        return title if base is None else f"{title}; means are log-odds against {self.parts[base]}"
+
+
+def result_of(problem: Problem, verdict: Verdict) -> Fit:
+    """A `Regression` if the problem has formulas, and otherwise a `Fit`."""
+    return Regression(problem, verdict) if problem.designs else Fit(problem, verdict)
 
 
 def regress(
@@ -38,24 +71,40 @@ def regress(
     weights: Any = None,
     detection_limit: Any = None,
     remainder: bool = False,
-    **formulas: str,
+    base: str | None = None,
+    **formulas: str | Mapping[str, str],
 ) -> Regression:
-    """Fit log(parameter_j) = terms @ coefficients_j for each part j; the tilt has no log.
+    """Fit a composition's dependence on covariates, by maximum likelihood.
+
+    With `mean=` and `precision=`, log(E X_j / E X_base) and log(precision) are linear in their
+    terms, and CNcDir and NcDir estimate one `noncentral_share` too. With formulas for the family's
+    own parameters, such as `concentration=`, the log of each is; the tilt has no log.
 
     Args:
         table: a data frame, or a mapping of columns, with the parts and the covariates.
         parts: the columns that hold the composition, which is closed to one.
         fixed, weights, detection_limit: as in `fit`; `weights` may also name a column.
         remainder: add a last part that brings each row to 1, or to 100.
-        formulas: a formulaic right-hand side for each parameter, by name; "1" by default.
+        base: the part that means are compared with: by default the remainder, or else the first.
+        formulas: by parameter name, the right-hand side of a formula, or a mapping from parts to
+            theirs. What is not given is "1".
 
     >>> import jax_cncdir as cd
     >>> x = cd.datasets.skye()
-    >>> table = {"A": x[:, 0], "F": x[:, 1], "M": x[:, 2], "rank": np.arange(23.0)}
-    >>> result = regress(cd.Dirichlet, table, ["A", "F", "M"], concentration="rank")
-    >>> result.params["concentration"].shape
-    (2, 3)
+    >>> table = {"A": x[:, 0], "F": x[:, 1], "M": x[:, 2], "rank": range(23)}
+    >>> result = regress(cd.Dirichlet, table, ["A", "F", "M"], mean="rank")
+    >>> result.params["mean"].shape, result.effects()["part"].tolist()
+    ((2, 3), ['A', 'F', 'M'])
     """
-    data, covariates = observe_table(table, parts, formulas, weights, detection_limit, remainder)
-    problem = Problem.of(as_family(family), data, fixed).with_formulas(formulas, covariates)
+    problem = table_problem(
+        as_family(family),
+        table,
+        parts,
+        formulas,
+        fixed=fixed,
+        base=base,
+        remainder=remainder,
+        weights=weights,
+        detection_limit=detection_limit,
+    )
     return Regression(problem, solve(problem))

@@ -2,15 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..models.problem import Problem
+from ..models.records import Record
 from ..models.starts import default_starts
-from .convergence import Verdict, judge, no_estimate
+from .convergence import Verdict, judge_best, no_estimate
+from .optimum import Optimum
+from .row_searches import RowSolver
 from .searches import Solver, maximise_each
+
+
+def solver_for(problem: Problem) -> Solver | RowSolver:
+    """Regressions step in NumPy, so that formulas share a program. Other fits compile whole."""
+    return RowSolver(problem) if problem.designs else Solver(problem)
 
 
 def solve(problem: Problem, extra_starts: Sequence[np.ndarray] = ()) -> Verdict:
@@ -18,10 +27,26 @@ def solve(problem: Problem, extra_starts: Sequence[np.ndarray] = ()) -> Verdict:
     if obstacle := problem.obstacle():
         raise ValueError(obstacle)
     starts = np.array([*default_starts(problem), *extra_starts])
-    return judge(
-        problem,
-        Solver.of(problem).maximise(starts if problem.free.any() else starts[:1], problem.free),
-    )
+    starts = starts if problem.free.any() else starts[:1]
+    return judge_best(problem, solver_for(problem).maximise(starts, problem.free))
+
+
+def _solve_each(
+    problems: Sequence[Problem], starts: np.ndarray, advance: Callable[[int], Any]
+) -> list[Verdict]:
+    first, each = problems[0], starts.shape[1]
+    # Where only some of the data have zeros, their record serves all.
+    record = next((p.model.record for p in problems if p.model.record != Record()), Record())
+    model = replace(first.model, record=record)
+    starts = np.where(first.free, np.clip(starts, model.lower, model.upper), starts)
+    if first.designs:
+        xs = [problem.data.x for problem in problems for _ in range(each)]
+        ends = RowSolver(first, model).search(starts.reshape(-1, model.size), first.free, xs)
+        found: Iterable[Optimum] = map(ends.grouped(each).at, range(len(problems)))
+        advance(len(problems))
+    else:
+        found = maximise_each(model, problems, starts, advance)
+    return [judge_best(problem, own) for problem, own in zip(problems, found, strict=True)]
 
 
 def solve_all(
@@ -44,6 +69,6 @@ def solve_all(
             starts = np.concatenate(
                 [starts, np.where(np.isnan(extra), starts[:, :1], extra)], axis=1
             )
-        found = maximise_each([problems[i] for i in good], starts, advance)
-        verdicts |= {i: judge(problems[i], found(j)) for j, i in enumerate(good)}
+        found = _solve_each([problems[i] for i in good], starts, advance)
+        verdicts |= dict(zip(good, found, strict=True))
     return [verdicts[i] for i in range(len(problems))]

@@ -3,15 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
-from ..data.formula_tables import Terms
+from ..data.covariates import Terms
 from ..data.notices import listing
 
 # Shares of a column's length: less than the first is rounding, and more than the second is real.
 _ROUNDING, _REAL = 1e-10, 1e-6
+# Rows that are decomposed at a time, so that no copy of a whole matrix is made.
+_BLOCK = 2**14
+
+
+def least_squares(basis: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The smallest coefficients that fit best, for columns that are well scaled."""
+    return np.linalg.lstsq(basis.T @ basis, basis.T @ values, rcond=_ROUNDING)[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,37 +33,45 @@ class Design:
     """What builds the matrix for new rows."""
 
     @classmethod
-    def of(cls, source: Terms, last: int | None = None) -> Design:
+    def of(
+        cls, terms: tuple[str, ...], matrix: np.ndarray, source: Terms, last: int | None = None
+    ) -> Design:
         """With `last`, that term's coefficient is a multiple of the last one in the basis."""
-        terms, matrix = source.names, source.matrix
         order = sorted(range(len(terms)), key=lambda j: j == last)
-        norms = np.linalg.norm(matrix, axis=0)
-        scaled = (matrix / np.where(norms > 0, norms, 1))[:, order]
-        r = np.asarray(np.linalg.qr(scaled, mode="r"))
+        r = np.empty((0, len(terms)))
+        for first in range(0, len(matrix), _BLOCK):
+            r = np.asarray(np.linalg.qr(np.vstack([r, matrix[first : first + _BLOCK, order]]), "r"))
+        norms = np.linalg.norm(r, axis=0)
+        r = r / np.where(norms > 0, norms, 1)
+        if len(matrix) < len(terms):
+            raise ValueError(
+                f"a formula has {len(terms)} columns, and there are only {len(matrix)} rows to "
+                "estimate them from; use fewer terms"
+            )
         for j in range(len(terms)):
-            if j >= len(r) or abs(r[j, j]) < _ROUNDING:
-                share = np.linalg.lstsq(scaled[:, :j], scaled[:, j])[0]
+            if abs(r[j, j]) < _ROUNDING:
+                share = np.linalg.lstsq(r[:, :j], r[:, j])[0]
                 others = listing(repr(terms[order[i]]) for i in np.flatnonzero(abs(share) > _REAL))
                 fault = f"is collinear with {others}" if others else "is zero in every row"
                 raise ValueError(
                     f"the term {terms[order[j]]!r} {fault}; leave it out of the formula"
                 )
         inverse = linalg.solve_triangular(r * np.sign(np.diag(r))[:, None], np.eye(len(r)))
-        to_terms = inverse[np.argsort(order)] / norms[:, None] * np.sqrt(len(matrix))
+        to_terms = (inverse / norms[:, None])[np.argsort(order)] * np.sqrt(len(matrix))
         return cls(terms, matrix, to_terms, source)
 
     @property
     def basis(self) -> np.ndarray:
         return self.matrix @ self.to_terms
 
-    @property
+    @cached_property
     def constant(self) -> bool:
         """Whether this is the intercept alone."""
         return self.matrix.shape[1] == 1 and bool(np.all(self.matrix == 1))
 
     def project(self, values: np.ndarray) -> np.ndarray:
         """Least-squares coefficients, in the basis, of values with rows on the first axis."""
-        return self.basis.T @ values / len(self.matrix)
+        return least_squares(self.basis, values)
 
     def spans(self, matrix: np.ndarray) -> bool:
         """Whether every column of `matrix` is a combination of these terms."""

@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
+from ..distributions import unchecked
 from .families import Family
-from .parameters import Parameter
-
-# Values by parameter name, in NumPy or JAX: given once, or with rows on the first axis.
-Values = Mapping[str, Any]
+from .parameters import Parameter, Values
 
 
 @dataclass(frozen=True)
 class Form:
     """The law's own parameters are estimated. Other forms override these methods."""
+
+    prior_scales: ClassVar[dict[str, tuple[float, float]]] = {}
+    """As a family's, for the form's own parameters."""
 
     def parameters(self, family: Family, parts: int) -> list[Parameter]:
         return family.parameters(parts)
@@ -25,6 +25,10 @@ class Form:
     def law_parameters(self, family: Family, values: Values) -> list[Any]:
         """The law's arguments, in their order."""
         return [values[name] for name in family.law.arg_constraints]
+
+    def mean(self, family: Family, values: Values) -> Any:
+        """E X."""
+        return unchecked.law_of(family.law, *self.law_parameters(family, values)).mean
 
     def starts(self, family: Family, size: np.ndarray, thorough: bool) -> list[Values]:
         """Values at which the law is close to Dirichlet(size); more if `thorough`."""

@@ -13,8 +13,8 @@ from jax import Array
 from ..distributions import SimplexDistribution, unchecked
 from ..special.arrays import Numeric
 from .families import Family
-from .forms import Form, Values
-from .parameters import Parameter
+from .forms import Form
+from .parameters import Parameter, Values
 from .records import Record
 
 
@@ -35,12 +35,17 @@ class Model:
     parts: int
     form: Form = Form()  # noqa: RUF009  (it is frozen)
     record: Record = Record()  # noqa: RUF009
+    by_part: tuple[str, ...] = ()
+    """The parameters that are split into one for each part, each with its own design."""
     columns: tuple[int, ...] = ()
     """The `columns` of each parameter, or nothing if none has covariates."""
 
     @_remembered
     def parameters(self) -> list[Parameter]:
-        listed = self.form.parameters(self.family, self.parts) + self.record.parameters(self.parts)
+        listed = []
+        for p in self.form.parameters(self.family, self.parts) + self.record.parameters(self.parts):
+            each = [replace(p, event=(), part=j) for j in range(self.parts)]
+            listed += each if p.name in self.by_part else [p]
         placed: list[Parameter] = []
         for p, columns in zip(listed, self.columns or [0] * len(listed), strict=True):
             placed.append(replace(p, columns=columns, start=placed[-1].span.stop if placed else 0))
@@ -48,7 +53,7 @@ class Model:
 
     @property
     def names(self) -> list[str]:
-        return [p.name for p in self.parameters]
+        return [p.name for p in self.plain.parameters]
 
     @_remembered
     def size(self) -> int:
@@ -60,6 +65,10 @@ class Model:
         return self.flatten([p.lower(self.record.shape_floor) for p in self.parameters])
 
     @_remembered
+    def upper(self) -> np.ndarray:
+        return self.flatten([p.upper(self.record.shape_floor) for p in self.parameters])
+
+    @_remembered
     def own_scale(self) -> np.ndarray:
         """Which elements are parameters themselves, and not coefficients."""
         return self.flatten([not p.columns for p in self.parameters])
@@ -69,15 +78,18 @@ class Model:
         """Which elements belong to a parameter that takes any real value."""
         return self.flatten([p.signed for p in self.parameters])
 
-    @property
-    def log_link(self) -> np.ndarray:
-        """Which elements are coefficients of the log of a parameter."""
-        return ~self.own_scale & ~self.signed
+    @_remembered
+    def can_recede(self) -> np.ndarray:
+        """Which elements are coefficients that reach a limit of the law only at infinity."""
+        own = self.family.law.arg_constraints
+        return self.flatten(
+            [bool(p.columns) and not (p.signed and p.name in own) for p in self.parameters]
+        )
 
     @_remembered
     def plain(self) -> Model:
         """The same model without covariates."""
-        return replace(self, columns=())
+        return replace(self, by_part=(), columns=())
 
     def flatten(self, values: Sequence[Numeric]) -> np.ndarray:
         """One flat vector, from a value for each parameter."""
@@ -87,9 +99,9 @@ class Model:
         return flat
 
     def split(self, theta: Numeric) -> dict[str, Any]:
-        """The inverse of `flatten`, by name, on the last axis."""
+        """The inverse of `flatten`, by each parameter's key, on the last axis."""
         return {
-            p.name: theta[..., p.span].reshape(theta.shape[:-1] + p.shape) for p in self.parameters
+            p.key: theta[..., p.span].reshape(theta.shape[:-1] + p.shape) for p in self.parameters
         }
 
     def parse_fixed(self, fixed: Mapping[str, Any] | None, role: str = "fixed") -> np.ndarray:
@@ -109,24 +121,33 @@ class Model:
         for name in names:
             if name not in self.names:
                 raise ValueError(
-                    f"{self.family.name} has no parameter {name!r}; it has "
-                    f"{' and '.join(self.names)}"
+                    f"{self.family.name} has no parameter {name!r}; it has {', '.join(self.names)}"
                 )
 
     def row_values(self, theta: Numeric, design: Numeric, fixed: Numeric) -> Values:
         """Each parameter at `design`, of shape (all columns, rows), in NumPy or JAX."""
         xp = theta.__array_namespace__()
-        values, held, start = self.split(theta), self.plain.split(fixed), 0
+        pieces, held, start = self.split(theta), self.plain.split(fixed), 0
+        by_name: dict[str, list[Any]] = {}
         for p in self.parameters:
+            value = pieces[p.key]
             if p.columns:
-                value = p.unlink(design[start : start + p.columns].T @ values[p.name])
-                values[p.name] = xp.where(xp.isnan(held[p.name]), value, held[p.name])
+                value = p.unlink(design[start : start + p.columns].T @ value)
+                value = xp.where(xp.isnan(p.pick(held)), value, p.pick(held))
                 start += p.columns
-        return values
+            by_name.setdefault(p.name, []).append(value)
+        return {
+            name: xp.stack(xp.broadcast_arrays(*own), axis=-1) if name in self.by_part else own[0]
+            for name, own in by_name.items()
+        }
 
     def law(self, values: Values) -> SimplexDistribution:
         """The law of the true composition."""
         return unchecked.law_of(self.family.law, *self.form.law_parameters(self.family, values))
+
+    def mean(self, values: Values) -> Array:
+        """The mean composition."""
+        return self.form.mean(self.family, values)
 
     def log_likelihoods(self, values: Values, x: Array, limits: Array) -> Array:
         """The log-likelihood of each row of x, of shape (parts, rows)."""

@@ -2,29 +2,29 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
-from ..data.formula_tables import Covariates
+from ..data.covariates import Covariates
 from ..data.observations import Observations
 from ..distributions import SimplexDistribution
 from ..runtime import devices
 from .design import Design
 from .families import Family
-from .forms import Form, Values
+from .forms import Form
 from .model import Model
+from .naming import Naming
+from .parameters import Values
 from .records import Censored, Record
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Searches and samplers work on a flat vector theta. Users see `reported(theta)`."""
+    """Searches and samplers work on a flat vector theta, which `naming` shows to users."""
 
     family: Family
     form: Form
@@ -32,8 +32,12 @@ class Problem:
     fixed: np.ndarray
     """The flat vector without covariates: a value where an element is fixed, and NaN where free."""
     designs: tuple[Design, ...] = ()
-    """One for each parameter in a regression; none otherwise."""
+    """In a regression, one for each of the model's parameters."""
     covariates: Covariates | None = None
+    by_part: tuple[str, ...] = ()
+    """The parameters that have a formula for each part."""
+    base: int | None = None
+    """In the mean form, the part whose log-odds are fixed at 0."""
     distributed: bool = False
 
     @classmethod
@@ -42,41 +46,33 @@ class Problem:
         family: Family,
         data: Observations,
         fixed: Mapping[str, Any] | None,
-        form: Form | None = None,
+        form: Form = Form(),  # noqa: B008  (it is frozen)
         distributed: bool = False,
     ) -> Problem:
         """A problem without covariates."""
-        form = form or Form()
-        held = Model(family, len(data.parts), form).parse_fixed(fixed)
-        return cls(family, form, data, held, distributed=distributed)
-
-    def with_formulas(self, formulas: Mapping[str, str], covariates: Covariates) -> Problem:
-        """The problem as a regression, with "1" for each parameter that has no formula."""
-        self.model.require_names(formulas)
-        terms = (covariates.terms(formulas.get(name, "1"), name) for name in self.model.names)
-        return replace(self, designs=tuple(map(Design.of, terms)), covariates=covariates)
+        problem = cls(family, form, data, np.empty(0), distributed=distributed)
+        return replace(problem, fixed=problem.model.parse_fixed(fixed))
 
     @cached_property
     def model(self) -> Model:
         columns = tuple(0 if d.constant else len(d.terms) for d in self.designs)
         censored = devices.gather(self.data.censored, self.distributed).any()
         record = Censored() if censored else Record()
-        return Model(
-            self.family, len(self.data.parts), self.form, record, columns if any(columns) else ()
-        )
+        parts, columns = len(self.data.parts), columns if any(columns) else ()
+        return Model(self.family, parts, self.form, record, self.by_part, columns)
 
     @cached_property
     def totals(self) -> tuple[int, float]:
         """The number of rows and the sum of their weights, over all processes."""
-        rows, weight = devices.gather(
-            [len(self.data.x), self.data.weights.sum()], self.distributed
-        ).sum(0)
+        own = [len(self.data.x), self.data.weights.sum()]
+        rows, weight = devices.gather(own, self.distributed).sum(0)
         return int(rows), float(weight)
 
     @cached_property
     def held(self) -> np.ndarray:
         """`fixed`, repeated for each coefficient of an element."""
-        return self.model.flatten(list(self.model.plain.split(self.fixed).values()))
+        values = self.model.plain.split(self.fixed)
+        return self.model.flatten([p.pick(values) for p in self.model.parameters])
 
     @cached_property
     def free(self) -> np.ndarray:
@@ -87,63 +83,29 @@ class Problem:
         return np.ones(self.model.parts) if self.data.limits is None else self.data.limits
 
     @cached_property
-    def bases(self) -> np.ndarray:
-        """The orthonormal columns of all designs that are not constant."""
-        return np.hstack([self.data.x[:, :0], *(d.basis for d in self.designs if not d.constant)])
+    def naming(self) -> Naming:
+        return Naming(self.model, self.designs, self.data.parts, self.held, self.base)
 
-    @cached_property
-    def labels(self) -> list[str]:
-        """A name for each reported element, such as concentration[sand]."""
-        result: list[str] = []
-        for i, p in enumerate(self.model.parameters):
-            names = [f"{p.name}[{part}]" for part in self.data.parts] if p.event else [p.name]
-            result += (
-                [f"{name}: {term}" for term in self.designs[i].terms for name in names]
-                if self.designs
-                else names
-            )
-        return result
+    def take(self, rows: np.ndarray) -> Problem:
+        """The problem on these rows, in which theta means the same."""
+        data = replace(self.data, x=self.data.x[rows], weights=self.data.weights[rows])
+        designs = tuple(replace(d, matrix=d.matrix[rows]) for d in self.designs)
+        return replace(self, data=data, designs=designs)
 
-    @property
-    def display_order(self) -> list[int]:
-        """The reported elements with each part's terms together."""
-        return np.concatenate(
-            [x.T.ravel() for x in self.named(np.arange(self.model.size)).values()]
-        ).tolist()
+    def sample(self, most: int) -> Problem:
+        """The problem on at most so many rows. They are random, since files can be periodic."""
+        rows = len(self.data.x)
+        if rows <= most:
+            return self
+        return self.take(np.sort(np.random.default_rng(0).choice(rows, most, replace=False)))
 
-    @cached_property
-    def to_terms(self) -> np.ndarray:
-        """The linear map from coefficients in the orthonormal bases to those of the terms."""
-        if not self.designs:
-            return np.eye(self.model.size)
-        pairs = zip(self.model.parameters, self.designs, strict=True)
-        return linalg.block_diag(
-            *(np.kron(d.to_terms if p.columns else 1, np.eye(math.prod(p.event))) for p, d in pairs)
+    def bases(self, matrices: Sequence[np.ndarray] | None = None) -> np.ndarray:
+        """The orthonormal columns of all designs that are not constant, at the model matrices."""
+        matrices = matrices or [d.matrix for d in self.designs] or [self.data.x]
+        pairs = zip(matrices, self.designs, strict=False)
+        return np.hstack(
+            [matrices[0][:, :0], *(m @ d.to_terms for m, d in pairs if not d.constant)]
         )
-
-    @cached_property
-    def logged(self) -> np.ndarray:
-        """Elements held on their own scale but reported as an intercept on the log scale."""
-        return self.model.own_scale & ~self.model.signed & bool(self.designs)
-
-    def reported(self, theta: np.ndarray) -> np.ndarray:
-        """The parameters, or in a regression the coefficients."""
-        if not self.designs:
-            return theta
-        with np.errstate(divide="ignore", invalid="ignore"):
-            values = np.where(self.logged, np.log(theta), theta @ self.to_terms.T)
-            linked = np.where(self.model.signed, self.held, np.log(self.held))
-        # A fixed element is an intercept without slopes.
-        intercepts = [
-            np.all(d.matrix == 1, axis=0).reshape(-1, *(1,) * len(p.event)) if p.columns else True
-            for p, d in zip(self.model.parameters, self.designs, strict=True)
-        ]
-        return np.where(self.free, values, np.where(self.model.flatten(intercepts), linked, 0))
-
-    def named(self, values: np.ndarray) -> dict[str, np.ndarray]:
-        """A reported vector by parameter name; in a regression each has an axis of terms."""
-        columns = tuple(len(d.terms) for d in self.designs)
-        return replace(self.model, columns=columns).split(values)
 
     def matrices_at(self, table: Any) -> list[np.ndarray]:
         """The model matrices for new rows, with the levels and transforms of the fitted ones."""
@@ -155,15 +117,11 @@ class Problem:
         """The parameters; in a regression, for each row of the model matrices."""
         if not self.designs:
             return self.model.split(theta)
-        matrices = [d.matrix for d in self.designs] if matrices is None else matrices
-        bases = [
-            m @ d.to_terms for m, d in zip(matrices, self.designs, strict=True) if not d.constant
-        ]
-        design = np.hstack([matrices[0][:, :0], *bases])
+        design = self.bases(matrices)
         values = self.model.row_values(theta, design.T, self.fixed)
         return {
             p.name: np.broadcast_to(values[p.name], (len(design), *p.event))
-            for p in self.model.parameters
+            for p in self.model.plain.parameters
         }
 
     def law_at(
@@ -186,17 +144,3 @@ class Problem:
         ends = np.stack([self.data.x.min(axis=0), self.data.x.max(axis=0)])
         ends = devices.gather(ends, self.distributed)
         return self.data.degeneracy(ends[:, 0].min(axis=0), ends[:, 1].max(axis=0), rows)
-
-
-class WithCovariates:
-    """What the results of regressions share, fitted or sampled."""
-
-    problem: Problem
-
-    @property
-    def terms(self) -> dict[str, tuple[str, ...]]:
-        """The names of each parameter's terms, in the order of its coefficients."""
-        return {
-            name: d.terms
-            for name, d in zip(self.problem.model.names, self.problem.designs, strict=True)
-        }

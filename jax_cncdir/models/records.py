@@ -11,8 +11,7 @@ from jax import Array
 from ..distributions import SimplexDistribution, unchecked
 from ..distributions.simplex import align
 from ..special.arrays import sum_leading
-from .forms import Values
-from .parameters import Parameter
+from .parameters import Parameter, Values
 
 
 @dataclass(frozen=True)

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from ..runtime import devices
-from .forms import Values
+from .design import least_squares
+from .parameters import Values
 from .problem import Problem
 
 # A start keeps clear of the boundary, from which a log link could not return.
 _SMALLEST_VALUE, _SMALLEST_MEAN = 1e-3, 1e-6
 # The moment estimate of the total shape is negative, or infinite, on some data.
 _PRECISIONS = (0.05, 1e9)
+# A regression's starts hold several numbers for each row, so they come from a sample.
+_MOST_ROWS = 2**14
 
 
 def _matched_dirichlet(problem: Problem, mean: np.ndarray | None = None) -> np.ndarray:
@@ -32,27 +35,38 @@ def _matched_dirichlet(problem: Problem, mean: np.ndarray | None = None) -> np.n
 def start_from(problem: Problem, values: Values) -> np.ndarray:
     """The theta nearest to parameter values that are given once, or for each row."""
     model, pieces = problem.model, []
+    if problem.base is not None:
+        values = {**values, "mean": values["mean"] - values["mean"][..., [problem.base]]}
     for i, p in enumerate(model.parameters):
-        value = values[p.name]
+        value = np.asarray(p.pick(values))
         if p.columns:
-            linear = value if p.signed else np.log(np.maximum(value, _SMALLEST_VALUE))
-            rows = np.broadcast_to(linear, (len(problem.data.x), *p.event))
-            value = problem.designs[i].project(rows)
-        elif np.ndim(value) > len(p.event):
+            inside = np.clip(value, _SMALLEST_VALUE, 1 - _SMALLEST_VALUE if p.bounded else np.inf)
+            linear = value if p.signed else p.link(inside)
+            value = problem.designs[i].project(
+                np.broadcast_to(linear, (len(problem.data.x), *p.event))
+            )
+        elif value.ndim > len(p.event):
             value = np.median(value, axis=0)
         pieces.append(value)
-    start = np.maximum(model.flatten(pieces), model.lower)
-    return np.where(problem.free, start, np.where(model.own_scale, problem.held, 0))
+    start = np.where(
+        problem.free, model.flatten(pieces), np.where(model.own_scale, problem.held, 0)
+    )
+    return np.minimum(np.where(problem.free, np.maximum(start, model.lower), start), model.upper)
 
 
 def default_starts(problem: Problem) -> np.ndarray:
     """The model's starts about a matched Dirichlet, with and without covariates."""
-    model, x = problem.model, problem.data.x
-    starts = model.form.starts(model.family, _matched_dirichlet(problem), False)
-    if model.columns:
-        basis = linalg.orth(np.column_stack([np.ones(len(x)), problem.bases]))
-        logs = np.log(np.where(x > 0, x, problem.limits / 2))
-        size = _matched_dirichlet(problem, special.softmax(basis @ (basis.T @ logs), axis=1))
-        # With covariates, a part may be driven by its shape in some rows and by counts in others.
-        starts += model.form.starts(model.family, size, True)
+    model = problem.model
+    if not model.columns:
+        starts = model.form.starts(model.family, _matched_dirichlet(problem), False)
+        return np.array([start_from(problem, values) for values in starts])
+    problem = problem.sample(_MOST_ROWS)
+    x = problem.data.x
+    design = np.column_stack([np.ones(len(x)), problem.bases()])
+    logs = np.log(np.where(x > 0, x, problem.limits / 2))
+    fitted = special.softmax(design @ least_squares(design, logs), axis=1)
+    starts = model.form.starts(model.family, _matched_dirichlet(problem, fitted), True)
+    if len(starts) > 1:
+        # Where there are several maxima, some are reached only from slopes of zero.
+        starts += model.form.starts(model.family, _matched_dirichlet(problem), False)
     return np.array([start_from(problem, values) for values in starts])

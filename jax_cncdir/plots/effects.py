@@ -5,105 +5,82 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
-from scipy import special
 
-from ..bayes.posterior import Posterior, thinned
-from ..likelihood.estimates import Fit
-from .common import BAND, BAND_DRAWS, PLAIN, legend, panels
+from ..data.covariates import Factor, Time
+from ..data.notices import notify
+from ..models.answers import Answers, mean_summary
+from .common import BAND, PLAIN, legend, panels
 
-
-def _mean_band(result: Fit | Posterior, table: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The mean composition at each row of `table`, and the ends of its 95% band."""
-    problem = result.problem
-    matrices = problem.matrices_at(table)
-
-    def means(thetas: np.ndarray) -> np.ndarray:
-        with jax.enable_x64(True):
-            return np.array([problem.law_at(theta, matrices).mean for theta in thetas])
-
-    if isinstance(result, Posterior):
-        draws = means(thinned(result.thetas, min(BAND_DRAWS, len(result.thetas))))
-        return draws.mean(axis=0), np.quantile(draws, BAND, axis=0)
-    # The delta method, on the logit scale so that the band stays inside (0, 1).
-    known = np.isfinite(np.sqrt(np.diag(result.verdict.covariance)))
-    covariance = result.covariance[np.ix_(known[problem.free], known[problem.free])]
-    errors = np.sqrt(np.diag(result.verdict.covariance))[known]
-    shifts = np.zeros((len(errors), len(known)))
-    shifts[:, known] = 1e-4 * np.linalg.cholesky(covariance / errors / errors[:, None]).T * errors
-    steps = np.linalg.solve(problem.to_terms, shifts.T).T * np.where(
-        problem.logged, result.theta, 1
-    )
-    logits = special.logit(means(np.vstack([result.theta, result.theta + steps])))
-    spread = np.linalg.norm(logits[1:] - logits[0], axis=0) / 1e-4
-    return special.expit(logits[0]), special.expit(
-        logits[0] + special.ndtri(BAND)[:, None, None] * spread
-    )
+_POINTS = 60
+# The marks of a factor's parts spread over this share of the gap between two levels.
+_SPREAD = 0.5
 
 
 def effect(
-    result: Fit | Posterior, covariate: str, *, at: Mapping[str, Any] | None = None, ax: Any = None
+    result: Answers, covariate: str, *, at: Mapping[str, Any] | None = None, ax: Any = None
 ) -> Any:
-    """The mean of each part along one covariate, with a 95% band, over the data.
+    """The `means` of each part along one covariate, with a 95% band, over the data.
 
     The other covariates are held at `at`, or else at their median or most frequent level.
 
     Example::
 
-        cd.plots.effect(cd.regress(cd.CNcDir, table, parts, concentration="depth"), "depth")
+        cd.plots.effect(cd.regress(cd.CNcDir, table, parts, mean="depth"), "depth")
     """
     import pandas as pd
 
-    if not (isinstance(result, Fit | Posterior) and result.problem.covariates):
+    if not (isinstance(result, Answers) and result.problem.covariates):
         raise TypeError("effect takes a result of regress or sample_regression")
-    data = result.problem.covariates.frame
+    problem, data, kinds = (
+        result.problem,
+        result.problem.covariates.frame,
+        result.problem.covariates.kinds,
+    )
     for name in (covariate, *(at or {})):
         if name not in data.columns:
             raise ValueError(f"{name!r} is in no formula; the covariates are {list(data.columns)}")
 
-    def is_factor(name: str) -> bool:
-        states = (
-            state for d in result.problem.designs for state in d.source.spec.encoder_state.items()
-        )
-        coded = any(
-            kind.value == "categorical" and term.startswith(f"C({name}")
-            for term, (kind, _) in states
-        )
-        return coded or data[name].dtype.kind not in "fiu"
+    def shown(name: str, values: Any) -> Any:
+        """Values as the user's table holds them."""
+        kind = kinds[name]
+        return kind.dates(values) if isinstance(kind, Time) else values
 
-    factor, seen = is_factor(covariate), data[covariate]
-    values = (
-        list(seen.drop_duplicates().sort_values())
-        if factor
-        else np.linspace(seen.min(), seen.max(), 60).tolist()
-    )
-    held = {
-        name: data[name].mode().iloc[0] if is_factor(name) else data[name].median() for name in data
-    }
-    middle, (low, high) = _mean_band(
-        result, pd.DataFrame(held | dict(at or {}) | {covariate: values})
-    )
+    def typical(name: str) -> Any:
+        if isinstance(kinds[name], Factor):
+            return data[name].mode().iloc[0]
+        return shown(name, [data[name].median()])[0]
+
+    kind, seen = kinds[covariate], data[covariate]
+    levels = list(kind.levels) if isinstance(kind, Factor) else []
+    where = np.arange(len(levels)) if levels else np.linspace(seen.min(), seen.max(), _POINTS)
+    table = {name: typical(name) for name in data} | dict(at or {})
+    table[covariate] = levels or shown(covariate, where)
+    frame = result.problem.covariates.conform(pd.DataFrame(table))
+    known = np.all([design.source.estimable(frame) for design in problem.designs], axis=0)
+    if known.any() and not known.all():
+        notify(f"left out the levels of {covariate!r} that are empty cells here; see at=")
+        frame, where = frame[known], where[known]
+    matrices = [design.source.at(frame) for design in problem.designs]
+    means = mean_summary(result.uncertainty, matrices, BAND[1] - BAND[0])
+
     (ax,) = panels(ax, 1, (6, 4))
-    handles, count = [], len(result.parts)
+    handles, count = [], len(problem.data.parts)
+    observed = pd.Index(levels).get_indexer(seen) if levels else seen.to_numpy()
     for j in range(count):
-        where, observed = np.array(values), seen
-        if factor:
-            shift = 0.5 * (j - (count - 1) / 2) / count
-            where, observed = (
-                np.arange(len(values)) + shift,
-                np.array([values.index(v) for v in seen]) + shift,
-            )
-            ax.vlines(where, low[:, j], high[:, j], color=f"C{j}", linewidth=2.5)
+        shift = _SPREAD * (j - (count - 1) / 2) / count if levels else 0
+        x, colour = shown(covariate, where + shift), f"C{j}"
+        band = means["lower"][:, j], means["upper"][:, j]
+        if levels:
+            ax.vlines(x, *band, color=colour, linewidth=2.5)
         else:
-            ax.fill_between(where, low[:, j], high[:, j], color=f"C{j}", alpha=0.2, linewidth=0)
-        handles += ax.plot(where, middle[:, j], "D" if factor else "-", color=f"C{j}")
-        ax.scatter(
-            observed, result.problem.data.x[:, j], s=10, color=f"C{j}", alpha=0.45, linewidths=0
-        )
-    if factor:
-        ax.set_xticks(range(len(values)), [str(v) for v in values], **PLAIN)
+            ax.fill_between(x, *band, color=colour, alpha=0.2, linewidth=0)
+        handles += ax.plot(x, means["estimate"][:, j], "D" if levels else "-", color=colour)
+        points = shown(covariate, observed + shift), problem.data.x[:, j]
+        ax.scatter(*points, s=10, color=colour, alpha=0.45, linewidths=0)
+    if levels:
+        ax.set_xticks(range(len(levels)), [str(level) for level in levels], **PLAIN)
     ax.set_xlabel(covariate, **PLAIN)
     ax.set(ylabel="share of the whole", ylim=(0, None))
-    legend(ax, handles, result.parts)
+    legend(ax, handles, problem.data.parts)
     return ax

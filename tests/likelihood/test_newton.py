@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_cncdir.likelihood.newton import Point, maximise
+from jax_cncdir.likelihood.newton import Point, Region, maximise
 from jax_cncdir.special.jets import second_order
 
 
@@ -16,7 +16,7 @@ def search(start, free, known):
     def evaluate(p):
         return Point(p, *second_order(two_hills, p), jnp.asarray(1e-14))
 
-    return maximise(evaluate, start, free, jnp.full(2, -jnp.inf), jnp.zeros(2, bool), known)
+    return maximise(evaluate, start, Region(free, -np.inf, np.inf, False), known)
 
 
 def test_a_known_maximum_saves_steps_and_hides_no_other():

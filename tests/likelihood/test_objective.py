@@ -20,9 +20,7 @@ BLOCKS = np.stack([BLOCKS[:, :3], BLOCKS[:, 3:], np.full((3, 3), np.nan)])
 
 @jax.jit
 def summed(theta):
-    return objective(
-        Model(as_family(cd.NcDir), 2), jnp.asarray(BLOCKS), 0, 2, np.ones(2), np.full(4, np.nan)
-    )(theta)
+    return objective(Model(as_family(cd.NcDir), 2), jnp.asarray(BLOCKS), 0, 2, np.ones(2))(theta)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,67 @@
+"""A likelihood-ratio test of each term of a regression."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from scipy import special
+
+from ..data.notices import listing, notify
+from ..models.design import Design
+from ..models.problem import Problem
+from ..models.starts import start_from
+from .convergence import Verdict
+from .solving import solve
+
+# A smaller model may beat a larger one by this much, through rounding alone.
+ROUNDING = 1e-5
+
+
+def _without(problem: Problem, index: int, terms: frozenset[str]) -> Problem:
+    """The problem with some terms left out of one parameter's design."""
+    old = problem.designs[index]
+    kept = [j for term, block in old.source.blocks.items() if term not in terms for j in block]
+    names, matrix = tuple(old.terms[j] for j in kept), old.matrix[:, kept]
+    # In "0 + site" the levels stand in for the intercept, which is not what is being tested.
+    ones = np.ones((len(matrix), 1))
+    if not kept or (old.spans(ones) and not Design.of(names, matrix, old.source).spans(ones)):
+        names, matrix = ("Intercept", *names), np.hstack([ones, matrix])
+    designs = list(problem.designs)
+    designs[index] = Design.of(names, matrix, old.source)
+    return replace(problem, designs=tuple(designs))
+
+
+def term_tests(full: Problem, found: Verdict) -> Iterator[tuple[str, str, float, int, float]]:
+    """For each term: its parameter, its name, the statistic, the degrees of freedom and p."""
+
+    @cache
+    def refit(index: int, terms: frozenset[str]) -> tuple[Problem, Verdict]:
+        if not terms:
+            return full, found
+        problem = _without(full, index, terms)
+        return problem, solve(problem, [start_from(problem, full.values_at(found.theta))])
+
+    doubtful = []
+    for index, (p, design) in enumerate(zip(full.model.parameters, full.designs, strict=True)):
+        factors, title = design.source.factors, full.naming.title(p)
+        for term in factors:
+            if not factors[term] or not full.free[p.span].any():
+                continue
+            # A term is tested without the interactions that contain it, so coding cannot matter.
+            above = frozenset(other for other in factors if factors[term] < factors[other])
+            (large, high), (small, low) = refit(index, above), refit(index, above | {term})
+            df = int(large.free.sum() - small.free.sum())
+            statistic = 2 * (high.log_likelihood - low.log_likelihood)
+            statistic = max(statistic, 0.0) if df > 0 and statistic > -ROUNDING else np.nan
+            if np.isnan(statistic) or not (high.converged and low.converged):
+                doubtful.append(f"{title}: {term}")
+            yield title, term, statistic, df, float(special.chdtrc(df, statistic))
+    if doubtful:
+        notify(
+            f"the tests of {listing(doubtful)} are not reliable: a fit did not reach its maximum, "
+            "or leaving the term out gives no smaller model",
+            RuntimeWarning,
+        )

@@ -1,0 +1,137 @@
+"""From the arguments of a regression to its `Problem`: the form, the base and the designs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..data.covariates import Covariates, observe_table
+from ..data.notices import listing
+from ..data.observations import Observations
+from .design import Design
+from .families import Family
+from .forms import Form
+from .mean_form import MeanForm
+from .problem import Problem
+
+# By parameter name: a formula, or a mapping from parts to theirs.
+Formulas = Mapping[str, str | Mapping[str, str]]
+MEAN_FORMULAS = ("mean", "precision")
+
+
+def flat_formulas(formulas: Formulas) -> dict[str, Any]:
+    """Every formula, under the name by which messages know it."""
+    flat: dict[str, Any] = {}
+    for name, given in formulas.items():
+        if isinstance(given, Mapping):
+            flat |= {f"{name}[{part}]": formula for part, formula in given.items()}
+        else:
+            flat[name] = given
+    return flat
+
+
+def form_of(formulas: Formulas, base: str | None) -> Form:
+    """The mean form if it is asked for by a formula or a base."""
+    asked = [name for name in MEAN_FORMULAS if name in formulas] + ["base"] * (base is not None)
+    return MeanForm() if asked else Form()
+
+
+def _base_position(base: str | None, parts: Sequence[str], remainder: bool) -> int:
+    if base is None:
+        return len(parts) - 1 if remainder else 0
+    if str(base) not in parts:
+        raise ValueError(f"base must be one of the parts, {listing(parts)}; got {base!r}")
+    return parts.index(str(base))
+
+
+def _with_base(problem: Problem, formulas: Formulas, base: int) -> Problem:
+    fixed, name = problem.fixed.copy(), problem.data.parts[base]
+    log_odds, given = problem.model.split(fixed)["mean"], formulas.get("mean")
+    has_formula = isinstance(given, Mapping) and {str(k): v for k, v in given.items()}.get(name)
+    if np.nan_to_num(log_odds[base]) != 0 or has_formula not in (False, None, "1"):
+        raise ValueError(
+            f"{name!r} is the base, whose log-odds are 0, so its mean takes no formula and no "
+            "fixed value; choose another with base="
+        )
+    log_odds[base] = 0
+    return replace(problem, fixed=fixed, base=base)
+
+
+def _formula_of_each(problem: Problem, formulas: Formulas) -> dict[str, tuple[str, ...]]:
+    """By parameter: one formula, or one for each part. What is not given is "1"."""
+    problem.model.require_names(formulas)
+    parts = problem.data.parts
+    each: dict[str, tuple[str, ...]] = {}
+    for p in problem.model.parameters:
+        given = formulas.get(p.name, "1")
+        if p.name in formulas and not p.takes_formula:
+            raise ValueError(f"{p.name} is one number for all rows, and takes no formula")
+        if not isinstance(given, Mapping):
+            each[p.name] = (given,)
+            continue
+        if not p.event:
+            raise ValueError(f"{p.name} is shared by the parts, so it takes one formula")
+        by_name = {str(part): formula for part, formula in given.items()}
+        if unknown := [part for part in by_name if part not in parts]:
+            raise ValueError(
+                f"{p.name} has a formula for {unknown[0]!r}, but the parts are {listing(parts)}"
+            )
+        each[p.name] = tuple(by_name.get(part, "1") for part in parts)
+    return each
+
+
+def regression_problem(
+    family: Family,
+    data: Observations,
+    covariates: Covariates,
+    formulas: Formulas,
+    fixed: Mapping[str, Any] | None,
+    base: str | None,
+    remainder: bool,
+) -> Problem:
+    """A regression on observed data."""
+    form, own = form_of(formulas, base), [n for n in formulas if n in family.law.arg_constraints]
+    if isinstance(form, MeanForm) and own:
+        raise ValueError(
+            f"{own[0]} cannot be combined with mean, precision or base: give formulas either for "
+            "the family's own parameters or for the mean form"
+        )
+    problem = Problem.of(family, data, fixed, form)
+    if isinstance(form, MeanForm):
+        problem = _with_base(problem, formulas, _base_position(base, data.parts, remainder))
+    each = _formula_of_each(problem, formulas)
+    by_part = tuple(name for name, listed in each.items() if len(listed) > 1)
+    distinct: dict[str, Design] = {}
+    for name, listed in each.items():
+        for part, formula in zip(data.parts, listed, strict=False):
+            if formula not in distinct:
+                title = f"{name}[{part}]" if name in by_part else name
+                terms = covariates.terms(formula, title)
+                if terms.groups:
+                    raise ValueError(
+                        f"the term (1 | {terms.groups[0]}) needs sample_regression; "
+                        "regress fits no random effects"
+                    )
+                distinct[formula] = Design.of(terms.names, terms.matrix, terms)
+    designs = tuple(distinct[formula] for listed in each.values() for formula in listed)
+    return replace(problem, designs=designs, covariates=covariates, by_part=by_part)
+
+
+def table_problem(
+    family: Family,
+    table: Any,
+    parts: Sequence[str] | None,
+    formulas: Formulas,
+    *,
+    fixed: Mapping[str, Any] | None,
+    base: str | None,
+    remainder: bool,
+    **options: Any,
+) -> Problem:
+    """A regression on a user's table. `options` are those of `observe_table`."""
+    flat = flat_formulas(formulas)
+    data, covariates = observe_table(table, parts, flat, remainder=remainder, **options)
+    return regression_problem(family, data, covariates, formulas, fixed, base, remainder)

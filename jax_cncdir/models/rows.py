@@ -1,0 +1,111 @@
+"""A regression, row by row: compiled functions of one row's parameters, and the chain rule.
+
+Only the map from a row's linear predictors is compiled, for blocks of one length. The step from
+there to coefficients is a product with the design in NumPy, so no formula needs its own program.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .model import Model
+from .parameters import Values
+from .problem import Problem
+
+# A block's Hessians hold about this many numbers, to stay in a CPU's cache, within these lengths.
+_BLOCK_NUMBERS, _LENGTHS = 2**17, (32, 512)
+# An accelerator needs long blocks to be busy, and has memory for this many numbers of them.
+_WIDE_NUMBERS, WIDE_LENGTH = 2**27, 2**16
+
+
+def is_wide() -> bool:
+    """Whether fits run on an accelerator. Their buffers are laid out before anything is lowered."""
+    return jax.default_backend() != "cpu"
+
+
+def block_length(model: Model) -> int:
+    """The rows in one call of a compiled function."""
+    numbers, longest = (_WIDE_NUMBERS, WIDE_LENGTH) if is_wide() else (_BLOCK_NUMBERS, _LENGTHS[1])
+    fitting = 2 ** int(np.log2(max(numbers / model.plain.size**2, 1)))
+    return int(np.clip(fitting, _LENGTHS[0], longest))
+
+
+def values_of(model: Model, predictors: Array, linked: Array) -> Values:
+    """The parameters at (elements, rows) predictors, which are on a link's scale where `linked`."""
+    values, through = model.plain.split(predictors.T), model.plain.split(linked > 0)
+    for p in model.plain.parameters:
+        value, is_linked = values[p.name], through[p.name]
+        values[p.name] = jnp.where(is_linked, p.unlink(jnp.where(is_linked, value, 0)), value)
+    return values
+
+
+def row_slopes(f: Callable[[Array], Any], predictors: Array) -> Any:
+    """The derivatives of each row of f in each of that row's predictors, on a new first axis.
+
+    f returns an array with the rows last, and anything else, which is passed on.
+    """
+
+    def along(direction: Array) -> Any:
+        tangent = jnp.broadcast_to(direction[:, None], predictors.shape)
+        return jax.jvp(f, (predictors,), (tangent,), has_aux=True)[1:]
+
+    return jax.vmap(along, out_axes=(0, None))(jnp.eye(len(predictors), dtype=predictors.dtype))
+
+
+def by_blocks(
+    program: Callable[..., Array], length: int, fields: np.ndarray, *constants: np.ndarray
+) -> np.ndarray:
+    """`program(block, *constants)` over the last axis of `fields`, which holds the rows."""
+    rows = fields.shape[-1]
+    if rows % length:
+        fields = np.hstack([fields, np.repeat(fields[:, -1:], -rows % length, axis=1)])
+    with jax.enable_x64(True):
+        pieces = [program(fields[:, i : i + length], *constants) for i in range(0, rows, length)]
+    return np.concatenate([np.asarray(piece) for piece in pieces], axis=-1)[..., :rows]
+
+
+class Layout:
+    """How theta gives each row's predictors: its element i multiplies the design's `column[i]`,
+    and adds to `element[i]` of the plain model's vector.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        model, self._designs = problem.model, problem.designs
+        positions = model.plain.split(np.arange(model.plain.size))
+        self.element = model.flatten([p.pick(positions) for p in model.parameters])
+        # Column 0 holds ones. Parameters with the same formula share their columns.
+        self._distinct: list[int] = []
+        self.width, firsts, columns = 1, {}, []
+        for i, (p, design) in enumerate(zip(model.parameters, problem.designs, strict=True)):
+            if p.columns and id(design.to_terms) not in firsts:
+                firsts[id(design.to_terms)] = self.width
+                self.width += p.columns
+                self._distinct.append(i)
+            own = firsts[id(design.to_terms)] + np.arange(p.columns) if p.columns else np.array(0)
+            columns.append(own[:, None] if p.columns and p.event else own)
+        self.column = model.flatten(columns)
+        has_columns = np.zeros(model.plain.size, bool)
+        has_columns[self.element] = ~model.own_scale
+        self.linked = has_columns & np.isnan(problem.fixed)
+        # A fixed element has no slopes, and its coefficients in theta are zero.
+        held = np.minimum(problem.fixed, model.plain.upper)
+        self._offset = np.where(has_columns & ~self.linked, held, 0)
+
+    def design(self, rows: slice, matrices: Sequence[np.ndarray] | None = None) -> np.ndarray:
+        """The columns at some rows of the model matrices, of shape (width, rows)."""
+        matrices = [d.matrix for d in self._designs] if matrices is None else matrices
+        bases = [self._designs[i].to_terms.T @ matrices[i][rows].T for i in self._distinct]
+        return np.vstack([np.ones(len(matrices[0][rows])), *bases])
+
+    def predictors(self, thetas: np.ndarray, design: np.ndarray) -> np.ndarray:
+        """For (sets, size) thetas, an array of shape (elements, sets, rows)."""
+        coefficients = np.zeros((len(self._offset), len(thetas), self.width))
+        coefficients[self.element, :, self.column] = thetas.T
+        coefficients[..., 0] += self._offset[:, None]
+        return coefficients @ design

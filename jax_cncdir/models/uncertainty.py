@@ -1,0 +1,123 @@
+"""The mean composition of rows, with its uncertainty: by the delta method, or from draws.
+
+Either gives a *stack* of arrays on a first axis, which sums and differences carry through.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from ..runtime.compiling import program
+from .model import Model
+from .problem import Problem
+from .rows import Layout, block_length, by_blocks, row_slopes, values_of
+
+# Rows are taken in slices whose stacks hold about this many numbers.
+_STACK_NUMBERS = 2**21
+
+
+def _means(model: Model, with_slopes: bool, predictors: Array, linked: Array) -> Array:
+    def mean(predictors: Array) -> tuple[Array, Array]:
+        return (model.mean(values_of(model, predictors, linked)).T,) * 2
+
+    if not with_slopes:
+        return mean(predictors)[0]
+    slopes, means = row_slopes(mean, predictors)
+    return jnp.concatenate([means[None], slopes])
+
+
+@cache
+def _program(model: Model, with_slopes: bool) -> Callable[..., Array]:
+    return program(partial(_means, model, with_slopes), f"means {with_slopes} {model}")
+
+
+class Uncertainty:
+    """What the delta method and posterior draws share."""
+
+    def __init__(self, problem: Problem, thetas: np.ndarray) -> None:
+        self.problem, self._thetas, self._layout = problem, thetas, Layout(problem)
+
+    def slices(self, rows: int) -> Iterator[slice]:
+        """Slices of so many rows, each small enough for `stack`."""
+        model = self.problem.model
+        step = max(_STACK_NUMBERS // (max(len(self._thetas), model.size) * model.parts), 1)
+        return (slice(first, first + step) for first in range(0, rows, step))
+
+    def _evaluate(self, design: np.ndarray, with_slopes: bool) -> np.ndarray:
+        model, predictors = self.problem.model.plain, self._layout.predictors(self._thetas, design)
+        fields, linked = predictors.reshape(len(predictors), -1), self._layout.linked
+        return by_blocks(_program(model, with_slopes), block_length(model), fields, linked)
+
+    def stack(self, matrices: Sequence[np.ndarray], rows: slice) -> np.ndarray:
+        """The means at some rows of the model matrices, of shape (stack, rows, parts)."""
+        raise NotImplementedError
+
+    def summary(self, stack: np.ndarray, level: float, is_share: bool) -> dict[str, np.ndarray]:
+        """The estimate, its standard error and the ends of its interval."""
+        raise NotImplementedError
+
+
+class DeltaMethod(Uncertainty):
+    """A stack is the estimate, then its slopes along the columns of `root`.
+
+    `root @ root.T` is the covariance of theta.
+    """
+
+    def __init__(self, problem: Problem, theta: np.ndarray, root: np.ndarray) -> None:
+        super().__init__(problem, theta[None])
+        self._root = root
+
+    def stack(self, matrices: Sequence[np.ndarray], rows: slice) -> np.ndarray:
+        layout = self._layout
+        design = layout.design(rows, matrices)
+        jets = self._evaluate(design, True)
+        # What is fixed, or on the boundary, does not move; its slope need not even be finite.
+        moves = (self._root != 0).any(axis=1)
+        slopes = jets[1 + layout.element[moves]] * design[layout.column[moves], None]
+        along = np.tensordot(self._root[moves].T, slopes, 1)
+        return np.concatenate([jets[:1], along]).swapaxes(1, 2)
+
+    def summary(self, stack: np.ndarray, level: float, is_share: bool) -> dict[str, np.ndarray]:
+        estimate, error = stack[0], np.linalg.norm(stack[1:], axis=0)
+        half = special.ndtri((1 + level) / 2) * error
+        result = {"estimate": estimate, "std_error": error}
+        if is_share:
+            # On the logit scale, so that the interval stays inside (0, 1).
+            half = half / np.maximum(estimate * (1 - estimate), np.finfo(float).tiny)
+            logit = special.logit(estimate)
+            return result | {
+                "lower": special.expit(logit - half),
+                "upper": special.expit(logit + half),
+            }
+        with np.errstate(divide="ignore", invalid="ignore"):
+            p_value = 2 * special.ndtr(-abs(estimate / error))
+        return result | {"lower": estimate - half, "upper": estimate + half, "p_value": p_value}
+
+
+class Draws(Uncertainty):
+    """A stack has one entry for each posterior draw."""
+
+    def stack(self, matrices: Sequence[np.ndarray], rows: slice) -> np.ndarray:
+        means = self._evaluate(self._layout.design(rows, matrices), False)
+        return means.T.reshape(len(self._thetas), -1, len(means))
+
+    def summary(self, stack: np.ndarray, level: float, is_share: bool) -> dict[str, np.ndarray]:
+        lower, upper = np.quantile(stack, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        return {
+            "estimate": stack.mean(0),
+            "std_error": stack.std(0),
+            "lower": lower,
+            "upper": upper,
+        }
+
+
+def require_level(level: float) -> None:
+    """Raise unless it is the level of an interval."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level}")
