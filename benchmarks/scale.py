@@ -19,15 +19,6 @@ for _ in range(2):
     times.append(time.perf_counter() - start)
 print(times[1])
 """
-_READ = """
-import sys, tempfile, time, numpy as np, pandas, jax_cncdir as cd
-with tempfile.NamedTemporaryFile(suffix=".csv") as file:
-    x = 100 * np.random.default_rng(0).dirichlet([2, 3, 4], int(sys.argv[1]))
-    np.savetxt(file.name, x, "%.2f", ",", header="a,b,c", comments="")
-    start = time.perf_counter()
-    cd.read_compositions(file.name)
-    print(time.perf_counter() - start)
-"""
 # Linux's own high-water mark, in KiB: `getrusage` would count the parent's memory too.
 _PEAK = """
 print(next(line.split()[1] for line in open("/proc/self/status") if line.startswith("VmHWM")))
@@ -36,15 +27,12 @@ print(next(line.split()[1] for line in open("/proc/self/status") if line.startsw
 
 def scale() -> list[list[str]]:
     rows = [["work", "rows", "time, compiled", "peak memory of the process"]]
-    for work, code, arguments, most in [
-        ("`fit`, CNcDir", _FIT, ["CNcDir", "45"], 10**7),
-        ("`fit`, NcDir", _FIT, ["NcDir", "3.2"], 10**6),
-        ("`read_compositions`, CSV", _READ, [], 10**6),
-    ]:
+    for family, rate, most in [("CNcDir", "45", 10**7), ("NcDir", "3.2", 10**6)]:
         for n in (most // 10, most):
-            command = [sys.executable, "-c", code + _PEAK, *arguments, str(n)]
+            command = [sys.executable, "-c", _FIT + _PEAK, family, rate, str(n)]
             seconds, peak = map(
                 float, subprocess.run(command, check=True, capture_output=True).stdout.split()
             )
-            rows.append([work, f"{n:,}", f"{seconds:.1f} s", f"{peak * 1024 / 1e9:.2f} GB"])
+            memory = f"{peak * 1024 / 1e9:.2f} GB"
+            rows.append([f"`fit`, {family}", f"{n:,}", f"{seconds:.1f} s", memory])
     return rows

@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 import warnings
 from collections.abc import Iterable
+from itertools import islice
 from types import FrameType
 
 
@@ -23,5 +24,7 @@ def notify(message: str, category: type[Warning] = DataNotice) -> None:
 
 def listing(items: Iterable[object], most: int = 12) -> str:
     """Items joined by commas, with a count in place of those past `most`."""
-    words = [str(item) for item in items]
-    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
+    items = iter(items)
+    shown = ", ".join(str(item) for item in islice(items, most))
+    more = sum(1 for _ in items)
+    return f"{shown} and {more} more" if more else shown

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .frames import as_frame, check_part_count, close_frame, is_frame
-from .notices import listing, notify
+from .closing import check_part_count
+from .frames import as_frame, close_frame, is_frame
+from .limits import detection_limits
+from .notices import notify
 from .resolution import recorded_step
 
 
@@ -128,53 +130,6 @@ def _weights(weights: Any, rows: int) -> np.ndarray:
     return weights
 
 
-def _default_limits(x: np.ndarray, resolution: float | None) -> np.ndarray:
-    if resolution:
-        return np.full(x.shape[1], resolution / 2)
-    smallest = np.min(x, axis=0, where=x > 0, initial=np.inf)
-    return np.where(np.isfinite(smallest), smallest, smallest.min())
-
-
-def _limits(
-    given: Any, x: np.ndarray, parts: tuple[str, ...], resolution: float | None
-) -> np.ndarray | None:
-    zeros = (x == 0).any(axis=0)
-    if given is None and not zeros.any():
-        return None
-    if isinstance(given, Mapping):
-        if unknown := [name for name in given if name not in parts]:
-            raise ValueError(
-                f"detection_limit names {unknown[0]!r}, but the parts are {listing(parts)}"
-            )
-        given = [given.get(name) for name in parts]
-    limits = np.array(given, dtype=float)
-    if limits.shape not in ((), zeros.shape):
-        raise ValueError(
-            f"detection_limit must be one number, or one for each of the {len(parts)} parts"
-        )
-    if np.any((limits <= 0) | (limits >= 1)):
-        raise ValueError(f"detection_limit is a share of the whole, between 0 and 1; got {given}")
-    inferred = np.isnan(limits) & zeros
-    # A part with neither a limit nor zeros needs only some tiny positive number.
-    unused = resolution / 2 if resolution else 1e-300
-    limits = np.where(
-        inferred, _default_limits(x, resolution), np.where(np.isnan(limits), unused, limits)
-    )
-    if inferred.any():
-        why = "half the data's resolution" if resolution else "the smallest value seen"
-        each = listing(f"{parts[j]} < {limits[j]:.3g}" for j in np.flatnonzero(inferred))
-        notify(
-            f"zeros are read as below a detection limit, inferred as {why}: {each}. Set "
-            "detection_limit to change it"
-        )
-    if ((x == 0) @ limits).max() >= 1:
-        raise ValueError(
-            "the detection limits of the zeros in one row sum to 1 or more; give smaller "
-            "detection_limit values"
-        )
-    return limits
-
-
 def observe(
     data: Any,
     weights: Any = None,
@@ -189,6 +144,7 @@ def observe(
         frame = as_frame(data)
         closed, kept = close_frame(frame, **frame_options)
         x, parts, resolution = closed.to_numpy(), tuple(closed.columns), closed.attrs["resolution"]
+        stated, total = closed.attrs["limits"], closed.attrs["total"]
     else:
         try:
             x = np.asarray(data, dtype=float)
@@ -200,6 +156,7 @@ def observe(
             raise ValueError(f"the data must have shape (rows, parts); got {x.shape}")
         x, resolution = _check_array(x, name_row)
         parts, kept = names or tuple(f"x{j + 1}" for j in range(x.shape[1])), np.ones(len(x), bool)
+        stated, total = {}, 1
     weights = _weights(weights, len(kept))
     if not weights.all():
         x, kept = x[weights[kept] > 0], kept & (weights > 0)
@@ -207,6 +164,5 @@ def observe(
         raise ValueError("all weights are zero")
     # A step as coarse as the parts themselves is a pattern in the data, not rounding.
     resolution = resolution if resolution and resolution * len(parts) <= 1 else None
-    return Observations(
-        x, weights[kept], parts, _limits(detection_limit, x, parts, resolution), resolution, kept
-    )
+    limits = detection_limits(detection_limit, x, parts, resolution, stated, total)
+    return Observations(x, weights[kept], parts, limits, resolution, kept)

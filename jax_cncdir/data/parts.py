@@ -3,63 +3,33 @@
 from __future__ import annotations
 
 import re
+import shlex
+from collections.abc import Sequence
 
 import numpy as np
 
 from .notices import listing, notify
 from .resolution import sample_rows
+from .sums import common_total, constant_sum, total_of_columns
+from .totals import whole_of
 
 _LABEL = re.compile(
     r"(?i:(.*[\W_])?(id|no|nr|num|number|index|idx|row|obs|sample|year|code)\W*)"
     r"|.*[a-z]I[Dd]|#|Unnamed: \d+"
 )
-# Sums are constant if they vary this little, both beside their size and beside their columns.
-_OF_TOTAL, _OF_COLUMNS = 0.025, 0.25
-
-
-def _variation(x: np.ndarray) -> np.ndarray:
-    """A spread along the first axis that a few bad rows do not move."""
-    return np.quantile(
-        np.abs(x - np.median(x, axis=0)), 0.75, axis=0, method="lower" if len(x) > 4 else "higher"
-    )
-
-
-def _constant_sum(x: np.ndarray) -> list[int]:
-    """The columns whose sum is most nearly constant, or none if no sum is."""
-    count, spread = x.shape[1], _variation(x)
-
-    def misfit(chosen: frozenset[int]) -> float:
-        if len(chosen) < 2:
-            return np.inf
-        total = x[:, sorted(chosen)].sum(axis=1)
-        own, middle = float(_variation(total)), float(np.median(total))
-        relative = own / max(float(np.linalg.norm(spread[sorted(chosen)])), 1e-300)
-        return (
-            round(relative, 9)
-            if middle > 0 and own <= _OF_TOTAL * middle and relative <= _OF_COLUMNS
-            else np.inf
-        )
-
-    # Parts usually stand together, with other columns at the ends. Where they do not, the weights
-    # that best make each row sum to one pick them out.
-    ends = range(min(count, 12))
-    trials = [frozenset(range(i, count - j)) for i in ends for j in ends]
-    for rows in (x, x[: len(x) // 2], x[len(x) // 2 :]):
-        weights = np.linalg.lstsq(rows, np.ones(len(rows)))[0]
-        order = np.argsort(-weights).tolist()
-        trials += [frozenset(order[:size]) for size in range(2, count + 1)]
-    best = min(trials, key=lambda chosen: (misfit(chosen), -len(chosen)))
-    if misfit(best) == np.inf:
-        return []
-    # A trace part hardly changes the spread of the sum, so keep one that brings it to its total.
-    for j in sorted(set(range(count)) - best, key=lambda j: -np.median(x[:, j])):
-        gaps = [
-            min(np.mean(np.abs(x[:, sorted(c)].sum(axis=1) / t - 1)) for t in (1, 100))
-            for c in (best, best | {j})
-        ]
-        if gaps[1] < min(gaps[0], _OF_TOTAL):
-            best |= {j}
-    return sorted(best)
+# Measures that are often small enough to pass for percentages.
+_COVARIATE = re.compile(
+    r"(age|depth|dose|income|iq|lat(itude)?|lon(gitude)?|temp(erature)?)"
+    r"([\W_]+(years?|yrs?|months|days|c?m|mg|c)\W*)?",
+    re.I,
+)
+# Sums are judged on this many rows, spread out, and labels on this many from the top.
+_SUMMED_ROWS, _TOP_ROWS = 200, 2000
+# A column with a smaller share of numbers cannot be a part, and would leave no complete rows.
+_LEAST_FILLED = 0.3
+# A trace part in percent also stays below 1, but seldom ends this near to it.
+_NEARLY_ONE = 0.95
+_TRANSPOSE = "if each column is a sample, use --transpose (transpose=True, or frame.T)"
 
 
 def _is_label(name: str, values: np.ndarray) -> bool:
@@ -69,53 +39,101 @@ def _is_label(name: str, values: np.ndarray) -> bool:
     )
 
 
-def choose_parts(columns: dict[str, np.ndarray], remainder: bool) -> list[str]:
-    """The names of the parts among numeric `columns`, with a notice unless that is all of them."""
-    x = np.column_stack(list(columns.values()))
-    # A column that is mostly missing cannot be a part, and would leave no complete rows.
-    usable = np.isfinite(x).mean(axis=0) >= 0.3
-    x = x[np.isfinite(x[:, usable]).all(axis=1)]
-    if not len(x) or not usable.any():
+def _complete_rows(columns: dict[str, np.ndarray]) -> tuple[np.ndarray, list[int], list[int]]:
+    """A sample of the complete rows, the columns that are filled, and those that are no labels."""
+    names, values = list(columns), list(columns.values())
+    usable = [j for j, v in enumerate(values) if np.isfinite(v).mean() >= _LEAST_FILLED]
+    complete = np.ones(len(values[0]), bool)
+    for j in usable:
+        complete &= np.isfinite(values[j])
+    if not complete.any() or not usable:
         raise ValueError(
             f"no row has a number in each of {listing(columns)}; name the parts with --parts"
         )
-    names = list(columns)
-    plausible = [j for j in np.flatnonzero(usable).tolist() if not _is_label(names[j], x[:, j])]
-    x = sample_rows(x, 200)
-    constant = [j for j in plausible if np.ptp(x[:, j]) == 0 and len(x) > 1]
-    varying = [j for j in plausible if j not in constant]
+    rows = np.arange(len(complete), dtype=np.uint32)
+    rows = rows if complete.all() else rows[complete]
+    plausible = [j for j in usable if not _is_label(names[j], values[j][rows[:_TOP_ROWS]])]
+    sample = sample_rows(rows, _SUMMED_ROWS)
+    return np.column_stack([v[sample] for v in values]), usable, plausible
 
-    chosen: list[int] = []
-    if remainder:
-        chosen, how = varying, "took as parts"
-    else:
-        for pool in (varying, [j for j in np.flatnonzero(usable).tolist() if j not in constant]):
-            chosen = chosen or [
-                pool[j] for j in (_constant_sum(x[:, pool]) if len(pool) > 1 else [])
-            ]
-        how = "took as parts the columns that sum to a constant:"
-        _refuse_two_wholes(x, chosen, varying, names)
-    if chosen or (constant and not varying):
-        # A constant column is a part if the total needs it; the fit then says what is wrong with
-        # it.
-        total = np.median(x[:, chosen + constant].sum(axis=1))
-        needed = np.isclose(total, [1, 100], rtol=0.01).any() and not remainder
-        chosen = sorted(
-            chosen + [j for j in constant if needed and (x[0, j] > 0.01 * total or x[0, j] == 0)]
+
+def _summing(x: np.ndarray, pools: Sequence[list[int]]) -> list[int]:
+    """The columns that sum to a constant, from the first pool that has such."""
+    for pool in pools:
+        if len(pool) > 1 and (found := constant_sum(x[:, pool])):
+            return [pool[j] for j in found]
+    return []
+
+
+def _check_orientation(x: np.ndarray, chosen: list[int], plausible: list[int]) -> None:
+    """Speak up if the columns, and not the rows, have a constant sum."""
+    total = total_of_columns(x[:, plausible])
+    if total is None:
+        return
+    # Among many columns and few rows, some columns sum to a constant by accident.
+    of_rows = common_total(x[:, chosen]) if 2 * len(chosen) > len(plausible) else None
+    if of_rows and (whole_of(of_rows) or not whole_of(total)):
+        return
+    message = f"the columns, not the rows, sum to a constant, {total:.6g}; {_TRANSPOSE}"
+    if whole_of(total) or np.any(x[:, plausible] % 1):
+        raise ValueError(f"{message}. Otherwise name the parts with --parts")
+    notify(message)
+
+
+def _short_of_whole(x: np.ndarray, varying: list[int], names: list[str]) -> list[int]:
+    """The columns that can be shares of a whole with one part left out; none if none can."""
+    totals = x[:, varying].sum(axis=1)
+    # A few rows that spoil this are mistakes, which closing will name.
+    percentages = np.mean((x[:, varying] >= 0).all(axis=1) & (totals <= 100 + 1e-7)) >= _NEARLY_ONE
+    if others := [j for j in varying if not _COVARIATE.fullmatch(names[j])]:
+        # Where one column is known to be a covariate, only proportions can be told from more such.
+        percentages, varying = percentages and others == varying, others
+    in_unit = ((x >= 0) & (x <= 1)).all(axis=0) & (x % 1 > 0).any(axis=0)
+    proportions = [j for j in varying if in_unit[j]]
+    reach = x[:, proportions].sum(axis=1).max()
+    if not proportions or reach > 1 + 1e-9:
+        return varying if percentages else []
+    # Proportions that fill their range, beside columns that leave most of 100 unexplained.
+    if not percentages or (reach >= _NEARLY_ONE and np.median(totals) < 50):
+        return proportions
+    return varying
+
+
+def _no_parts(x: np.ndarray, varying: list[int], names: list[str]) -> ValueError:
+    """The refusal, with only such advice as these columns bear out."""
+
+    def option(columns: list[int]) -> str:
+        return f"--parts {shlex.quote(','.join(names[j] for j in columns))}"
+
+    advice = "Name the parts with --parts (parts= in Python)"
+    counts = [j for j in varying if np.all(x[:, j] % 1 == 0) and x[:, j].min() >= 0]
+    if shares := _short_of_whole(x, varying, names):
+        units = "proportions" if np.median(x[:, shares].sum(axis=1)) <= 1 else "percentages"
+        advice += (
+            f". If the values of {listing(names[j] for j in shares)} are {units} and one more "
+            f"part makes up the whole, use {option(shares)} --remainder (remainder=True)"
         )
-    if not chosen:
-        chosen, how = (
-            _counts(x, varying, names),
-            "no columns sum to a constant, so took as counts of the parts",
-        )
-    left = [name for j, name in enumerate(names) if j not in chosen]
-    if left or "counts" in how or (remainder and len(chosen) > 1):
-        notify(
-            f"{how} {listing(names[j] for j in chosen)}"
-            + (f"; left out {listing(left)}" if left else "")
-            + ". Use --parts to choose others"
-        )
-    return [names[j] for j in chosen]
+    elif len(counts) > max(1, len(varying) / 2):
+        advice += f". If the whole numbers are counts of the parts, use {option(counts)}"
+    return ValueError(
+        f"no columns among {listing(names)} sum to a constant. {advice}. For fit, pass just the "
+        "parts, divided by their sum"
+    )
+
+
+def _counts(x: np.ndarray, varying: list[int]) -> list[int]:
+    """The columns to take when no sum is constant: whole numbers, less their totals."""
+    total = x[:, varying].sum(axis=1)
+    varying = [j for j in varying if len(varying) < 3 or not np.allclose(2 * x[:, j], total)]
+    return varying if len(varying) > 1 and np.all(x[:, varying] % 1 == 0) else []
+
+
+def _needed_constants(x: np.ndarray, chosen: list[int], constant: list[int]) -> list[int]:
+    """A constant column is a part if the total needs it; the fit then says what is wrong."""
+    total = np.median(x[:, chosen + constant].sum(axis=1))
+    if not np.isclose(total, [1, 100], rtol=0.01).any():
+        return []
+    return [j for j in constant if x[0, j] > 0.01 * total or x[0, j] == 0]
 
 
 def _refuse_two_wholes(
@@ -124,7 +142,7 @@ def _refuse_two_wholes(
     splits = [(chosen[:i], chosen[i:]) for i in range(2, len(chosen) - 1)]
     others = [j for j in varying if j not in chosen]
     if chosen and len(others) > 1 and len(x) > 2 * len(others) + 4:
-        splits.append((chosen, [others[j] for j in _constant_sum(x[:, others])]))
+        splits.append((chosen, [others[j] for j in constant_sum(x[:, others])]))
     for pair in splits:
         totals = [x[:, group].sum(axis=1) for group in pair]
         if all(
@@ -139,14 +157,48 @@ def _refuse_two_wholes(
             )
 
 
-def _counts(x: np.ndarray, varying: list[int], names: list[str]) -> list[int]:
-    """The columns to take when no sum is constant: whole numbers, less their totals."""
-    total = x[:, varying].sum(axis=1)
-    varying = [j for j in varying if len(varying) < 3 or not np.allclose(2 * x[:, j], total)]
-    if len(varying) > 1 and np.all(x[:, varying] % 1 == 0):
-        return varying
-    raise ValueError(
-        f"no columns among {listing(names)} sum to a constant. Name the parts with --parts (parts= "
-        "in Python), or add --remainder (remainder=True) if one more part makes up the whole. "
-        "For fit, pass just the parts, divided by their sum"
-    )
+def _positions(
+    columns: dict[str, np.ndarray], remainder: bool, timed: Sequence[str]
+) -> tuple[list[int], str | None]:
+    """The positions of the parts, and how they were found if that must be said."""
+    names = list(columns)
+    x, usable, plausible = _complete_rows(columns)
+    constant = [j for j in plausible if np.ptp(x[:, j]) == 0 and len(x) > 1]
+    # Durations are parts only of a sum of durations; beside other parts they are times of day.
+    durations = [j for j in usable if names[j] in timed]
+    varying = [j for j in plausible if j not in constant and j not in durations]
+    if remainder:
+        pool = varying or durations
+        if not (chosen := _short_of_whole(x, pool, names)):
+            raise ValueError(
+                f"the columns {listing(names)} are not proportions or percentages of one whole, "
+                "so they leave no remainder; name the parts with --parts"
+            )
+        return chosen, "took as parts" if len(names) > 1 else None
+    with_labels = [j for j in usable if j not in constant and j not in durations]
+    chosen = _summing(x, [durations, varying, with_labels])
+    if len(columns[names[0]]) <= _SUMMED_ROWS:
+        _check_orientation(x, chosen, [j for j in plausible if j not in durations])
+    _refuse_two_wholes(x, chosen, varying, names)
+    if chosen or not varying:
+        chosen = sorted(chosen + _needed_constants(x, chosen, constant))
+    if chosen:
+        how = "took as parts the columns that sum to a constant:"
+        return chosen, how if len(chosen) < len(names) else None
+    if chosen := _counts(x, varying):
+        return chosen, "no columns sum to a constant, so took as counts of the parts"
+    raise _no_parts(x, varying, names)
+
+
+def choose_parts(
+    columns: dict[str, np.ndarray], remainder: bool, timed: Sequence[str] = ()
+) -> list[str]:
+    """The names of the parts among numeric `columns`, of which `timed` are durations."""
+    positions, how = _positions(columns, remainder, timed)
+    names = list(columns)
+    chosen = [names[j] for j in positions]
+    if how:
+        left = listing(name for name in names if name not in chosen)
+        left_out = f"; left out {left}" if left else ""
+        notify(f"{how} {listing(chosen)}{left_out}. Use --parts to choose others")
+    return chosen

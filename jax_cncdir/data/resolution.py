@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 _SAMPLE = 2000
@@ -14,10 +16,16 @@ def sample_rows(x: np.ndarray, most: int = _SAMPLE) -> np.ndarray:
     return x if len(x) <= most else x[np.linspace(0, len(x) - 1, most).astype(int)]
 
 
+def sample_columns(columns: Sequence[np.ndarray], most: int = _SAMPLE) -> np.ndarray:
+    """`sample_rows` of the matrix with these columns, which is never built whole."""
+    return np.column_stack([sample_rows(column, most) for column in columns])
+
+
 def _shares_on_grid(x: np.ndarray, steps: list[float]) -> np.ndarray:
     """For each step, the share of rows that hold only multiples of it, allowing for float32."""
-    units = np.ascontiguousarray(x.T) / np.reshape(steps, (-1, 1, 1))
-    return (np.abs(units - np.rint(units)) <= 2e-7 * units).all(axis=1).mean(axis=1)
+    columns = np.ascontiguousarray(x.T)
+    scaled = (columns / step for step in steps)
+    return np.array([(np.abs(u - np.rint(u)) <= 2e-7 * u).all(axis=0).mean() for u in scaled])
 
 
 def recorded_step(x: np.ndarray) -> float | None:

@@ -1,5 +1,3 @@
-import warnings
-
 import numpy as np
 import openpyxl
 import pytest
@@ -7,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jax_cncdir as cd
-from jax_cncdir.data import decoding, numbers
+from jax_cncdir.data import numbers
+from jax_cncdir.data.reading import grid
 from jax_cncdir.data.resolution import recorded_step
 
 ROWS = [
@@ -27,19 +26,6 @@ CLEAN = "A,F,M\n" + BODY
 def with_column(header, cells, last=False):
     pairs = zip([header, *cells], CLEAN.splitlines(), strict=True)
     return "\n".join(f"{line},{cell}" if last else f"{cell},{line}" for cell, line in pairs)
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "data.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", cd.DataNotice)
-            frame = cd.read_compositions(path, **options)
-        return frame, " | ".join(str(w.message) for w in caught)
-
-    return read
 
 
 SAME = {
@@ -118,7 +104,7 @@ def test_counts_say_which_columns_were_used(read):
 
 
 def test_a_column_that_may_have_been_a_part_is_named(read):
-    for cells in ([""] * 6, ["<1"] * 5 + [1]):
+    for cells in ([""] * 6, ["<1"] * 6, ["some"] * 5 + [1]):
         assert "left out trace" in read(with_column("trace", cells, last=True))[1]
 
 
@@ -145,7 +131,6 @@ def test_missing_and_rounded_rows(read):
     [
         (CLEAN.replace("48.2", "abc"), {}, r"row 2 \(line 3\), column 'F': 'abc' is not a number"),
         (CLEAN.replace("52.5", "abc"), {}, r"line 2\), column 'A'"),
-        (CLEAN.replace("4.8", "<5"), {}, "detection-limit"),
         (CLEAN.replace("17.5", "-17.5"), {}, r"line 5\), column 'M': '-17.5' is negative"),
         (CLEAN.replace("17.5", "175"), {}, r"line 5\) sums to 257.5"),
         (CLEAN + "0,0,0\n", {}, "all zeros"),
@@ -175,7 +160,7 @@ def test_errors_name_the_cause(read, content, options, cause):
 
 def test_a_file_past_the_limit_is_refused_unread(tmp_path):
     with (tmp_path / "huge.csv").open("wb") as file:
-        file.truncate(decoding.MOST_BYTES + 2**20)
+        file.truncate(grid.MOST_BYTES + 2**20)
     with pytest.raises(ValueError, match="limit is 256 MiB"):
         cd.read_compositions(tmp_path / "huge.csv")
 

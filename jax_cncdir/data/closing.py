@@ -1,0 +1,209 @@
+"""From columns to compositions that sum to one, in place, to keep large files in memory."""
+
+from __future__ import annotations
+
+import shlex
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .amounts import Amounts, read_amounts
+from .limits import pooled_limits, report_censored
+from .notices import listing, notify
+from .parts import choose_parts
+from .resolution import recorded_step, sample_columns
+from .table import Columns
+from .totals import FAR, far_rows, remainder_of, report_closing, row_totals, usual_total, whole_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MOST_PARTS = 200
+_DROPPED_SHOWN = 20
+
+
+def check_part_count(parts: int) -> None:
+    """Refuse a single part, and more than the Hessian of a fit can hold."""
+    if parts < 2:
+        raise ValueError(
+            f"a composition needs at least two parts; got {parts}. For one proportion p use the "
+            "parts (p, 1 - p), which --remainder or read_compositions(remainder=True) makes"
+        )
+    if parts > MOST_PARTS:
+        raise ValueError(
+            f"there are {parts} parts, and the limit is {MOST_PARTS}; rows must be the "
+            "observations, so if each column is a sample, use --transpose (transpose=True)"
+        )
+
+
+def name_position(index: pd.Index, i: int) -> str:
+    """How messages name the row at position i."""
+    if index.name == "line":
+        return f"row {i + 1} (line {index[i]})"
+    if index.name == "column":
+        return f"sample {i + 1} (column {index[i]} of the file)"
+    return f"row {index[i]}"
+
+
+def _check_names(table: Columns, names: list[str]) -> None:
+    for name in names:
+        if name not in table.arrays:
+            first = next(iter(table.arrays.values()), ())
+            in_rows = set(names) <= set(map(str, first))
+            raise ValueError(
+                f"there is no column {name!r}; the columns are {listing(table.arrays, 30)}"
+                + (". The parts are rows, so use --transpose (transpose=True)" if in_rows else "")
+            )
+        if names.count(name) > 1:
+            raise ValueError(f"part {name!r} is named twice")
+
+
+def _chosen(read: dict[str, Amounts], remainder: bool) -> list[str]:
+    numeric = {name: amounts for name, amounts in read.items() if amounts.is_numeric}
+    if not numeric:
+        raise ValueError("there is no column of numbers")
+    # A column of words alone is plainly a label. These others may have been meant as parts.
+    if doubtful := [n for n, a in read.items() if n not in numeric and (a.figures or not a.words)]:
+        notify(f"left out {listing(doubtful)}, for being empty, all censored or mostly text")
+    timed = [name for name, amounts in numeric.items() if amounts.timed]
+    return choose_parts({name: a.values for name, a in numeric.items()}, remainder, timed)
+
+
+def _take_parts(table: Columns, names: list[str] | None, remainder: bool) -> dict[str, Amounts]:
+    """The checked amounts of the parts. It empties the table, which frees the other columns."""
+    _check_names(table, names or [])
+    wanted = list(table.arrays) if names is None else names
+    read = {name: read_amounts(table.arrays.pop(name)) for name in wanted}
+    table.arrays.clear()
+    for name in set(table.attrs.get("durations", ())) & set(read):
+        read[name].timed = True
+    if names is None:
+        read = {name: read[name] for name in _chosen(read, remainder)}
+    check_part_count(len(read) + remainder)
+    for name, amounts in read.items():
+        if fault := amounts.fault():
+            raise ValueError(f"{name_position(table.rows, fault[0])}, column {name!r}: {fault[1]}")
+    return read
+
+
+def _drop_incomplete(
+    parts: dict[str, Amounts], index: pd.Index, also_missing: np.ndarray | None
+) -> np.ndarray:
+    """Remove from each part the rows with a missing value, and return which rows are left."""
+    kept = np.ones(len(index), bool) if also_missing is None else ~also_missing
+    for amounts in parts.values():
+        kept &= ~np.isnan(amounts.values)
+    if not kept.any():
+        raise ValueError("every row has a missing value")
+    if kept.all():
+        return kept
+    dropped = np.flatnonzero(~kept)
+    shown = [name_position(index, i) for i in dropped[:_DROPPED_SHOWN]]
+    more = [""] * (len(dropped) - len(shown))
+    notify(f"dropped for missing values: {listing(shown + more, _DROPPED_SHOWN)}")
+    for amounts in parts.values():
+        amounts.values = amounts.values[kept]
+        rows, stays = amounts.limited_rows, kept[amounts.limited_rows]
+        amounts.limited_rows = (rows - np.searchsorted(dropped, rows))[stays]
+        amounts.limits = amounts.limits[stays]
+    return kept
+
+
+def _unexplained(
+    far: np.ndarray, totals: np.ndarray, usual: float, parts: dict[str, Amounts]
+) -> np.ndarray:
+    """Those of the far rows whose shortfall is more than their censored cells can hide."""
+    hidden = np.zeros(len(far))
+    for amounts in parts.values():
+        _, here, there = np.intersect1d(far, amounts.limited_rows, True, return_indices=True)
+        hidden[here] += amounts.limits[there]
+    return far[(totals[far] > usual) | (totals[far] + hidden < usual * (1 - FAR))]
+
+
+def _stated_limits(
+    parts: dict[str, Amounts], totals: np.ndarray, usual: float, name_row: Callable[[int], str]
+) -> dict[str, float]:
+    """The limit of each part whose cells state any, as a share."""
+    shares = {}
+    for name, amounts in parts.items():
+        if len(rows := amounts.limited_rows):
+            # A row of percentages falls short of 100 by what is censored; its whole is still 100.
+            shares[name] = amounts.limits / (whole_of(usual) or totals[rows])
+            if shares[name].max() >= 1:
+                i = int(np.argmax(shares[name]))
+                raise ValueError(
+                    f"{name_row(rows[i])}, column {name!r}: the limit {amounts.limits[i]:g} is not "
+                    f"below the row's total, {totals[rows[i]]:.6g}; write it in the row's units"
+                )
+    return pooled_limits(shares, whole_of(usual) or usual)
+
+
+def _recall_limits(parts: dict[str, Amounts], limits: dict[str, float]) -> None:
+    """Give the zeros of columns that were closed before the limits that their cells had stated."""
+    for name in set(limits) & set(parts):
+        amounts = parts[name]
+        if not amounts.censored:
+            amounts.limited_rows = np.flatnonzero(amounts.values == 0)
+            amounts.limits = np.full(len(amounts.limited_rows), limits[name])
+
+
+def close_columns(
+    table: Columns, names: Sequence[str] | None, remainder: bool, also_missing: np.ndarray | None
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The closed parts of the complete rows, and which rows those are. The table is used up."""
+    if isinstance(names, str):
+        raise ValueError(f"parts must be a list of column names; got {names!r}")
+    if not len(table.rows):
+        raise ValueError("there are no rows of data")
+    before = table.attrs
+    if names is None and before.get("parts") == list(table.arrays):
+        names = before["parts"]
+    parts = _take_parts(table, None if names is None else list(map(str, names)), remainder)
+    kept = _drop_incomplete(parts, table.rows, also_missing)
+
+    def name_row(i: int) -> str:
+        return name_position(table.rows, int(i if kept.all() else np.flatnonzero(kept)[i]))
+
+    columns = [amounts.values for amounts in parts.values()]
+    step = recorded_step(sample_columns(columns))
+    if remainder:
+        columns.append(remainder_of(columns, name_row))
+        parts["remainder" + "_" * ("remainder" in parts)] = Amounts(columns[-1])
+    usual = usual_total(columns)
+    totals = row_totals(columns)
+    if not totals.all():
+        raise ValueError(
+            f"{name_row(int(np.argmin(totals)))} is all zeros, so it has no composition"
+        )
+    far = far_rows(totals, usual, len(parts) * (step or 0) / 2)
+    far = _unexplained(far, totals, usual, parts) if len(far) else far
+    if len(far) and names is None:
+        i = far[np.argmax(np.abs(totals[far] - usual))]
+        raise ValueError(
+            f"{name_row(i)} sums to {totals[i]:.6g}, while other rows sum to {usual:.6g}; that is "
+            "more than rounding. Correct it or, to close it as it is, name the parts: --parts "
+            f"{shlex.quote(','.join(parts))} (parts= in read_compositions and regress)"
+        )
+    report_closing(totals, usual, far, name_row)
+
+    # Closing hides the units, the step and the limits of the raw values, so they go along with it.
+    still_shares = totals.max() <= 1 + 1e-6
+    if still_shares:
+        _recall_limits(parts, before.get("limits", {}))
+    total = whole_of(usual) or usual
+    limits = _stated_limits(parts, totals, usual, name_row)
+    if censored := {name: amounts.censored for name, amounts in parts.items() if amounts.censored}:
+        report_censored(censored, limits, total)
+    same = before.get("parts") == list(parts)
+    attrs = {
+        "parts": list(parts),
+        "resolution": (same and before.get("resolution")) or (step and step / usual),
+        "total": before.get("total", total) if same and still_shares else total,
+        "limits": limits,
+    }
+    for column in columns:
+        column /= totals
+    del totals
+    rows = table.rows if kept.all() else table.rows[kept]
+    return Columns(dict(zip(parts, columns, strict=True)), rows, attrs).frame(), kept
