@@ -14,6 +14,7 @@ from ..distributions import SimplexDistribution
 from ..models.answers import Answers
 from ..models.model import Model
 from ..models.problem import Problem
+from ..models.tilt import tilt_note
 from ..models.uncertainty import Draws
 from ..runtime.keys import as_key
 from ..text import Summary, Table, number
@@ -203,6 +204,7 @@ class Posterior:
             Table(
                 ["parameter", "mean", "sd", "2.5%", "median", "97.5%", "bulk ESS", "R-hat"], rows
             ),
+            tilt_note(self.problem),
             self.message,
         )
 

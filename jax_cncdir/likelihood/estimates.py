@@ -11,6 +11,7 @@ from scipy import special
 
 from ..distributions import SimplexDistribution
 from ..models.problem import Problem
+from ..models.tilt import tilt_note
 from ..models.uncertainty import require_level
 from ..text import Summary, Table, number
 from .bootstrap import bootstrap_estimates
@@ -147,6 +148,7 @@ class Fit(Estimates):
             Table(["parameter", "estimate", "std. error", "2.5%", "97.5%"], estimate_rows(self)),
             f"log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}",
             f"{zeros} zeros were read as below their detection limits." if zeros else "",
+            tilt_note(self.problem),
             self.message,
             BOUNDARY_LEGEND if self.verdict.at_boundary.any() else "",
         )
@@ -229,6 +231,7 @@ class Fits(Estimates):
             f"{self.family.__name__} fits to {len(self)} data sets, of which {good.sum()} "
             "converged",
             Table(["parameter", "mean", "std. deviation", "on the boundary"], rows),
+            tilt_note(self.problem),
         )
 
     def __repr__(self) -> str:
