@@ -8,23 +8,26 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..bayes.posterior import Posterior
+from ..data.notices import notify
 from ..likelihood.estimates import Fit
+from ..models.tilt import tilt_note
+from .yardstick import NAME, Yardstick, fit_yardstick
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-def _criteria(fit: Fit) -> dict[str, Any]:
+def _criteria(fit: Fit | Yardstick) -> dict[str, Any]:
     return {
         "log_likelihood": fit.log_likelihood,
-        "parameters": len(fit.labels),
+        "parameters": len(fit.labels) if isinstance(fit, Fit) else fit.parameters,
         "aic": fit.aic,
         "bic": fit.bic,
-        "converged": fit.converged,
+        "converged": fit.converged if isinstance(fit, Fit) else fit.reason is None,
     }
 
 
-def rank_fits(fits: Mapping[str, Fit]) -> dict[str, dict[str, Any]]:
+def rank_fits(fits: Mapping[str, Fit | Yardstick]) -> dict[str, dict[str, Any]]:
     """The rows of `compare` for fits, best first."""
     rows = {
         name: _criteria(fit)
@@ -76,11 +79,31 @@ def rank_posteriors(posteriors: Mapping[str, Posterior]) -> dict[str, dict[str, 
     return rows
 
 
-def compare(results: Mapping[str, Any]) -> pd.DataFrame:
+def _with_yardstick(results: Mapping[str, Any], kind: type) -> dict[str, dict[str, Any]]:
+    """The ranking with a row for the logistic-normal, and a note on each row."""
+    if NAME in results:
+        raise ValueError(f"{NAME!r} is the yardstick's name; give that result another")
+    if kind is Fit:
+        found = fit_yardstick(result.problem for result in results.values())
+        rows = rank_fits({**results, NAME: found})
+    else:
+        found = Yardstick(reason="it is ranked by AIC, which posteriors lack; compare fits")
+        rows = rank_posteriors(results) | {NAME: {"converged": False}}
+    if found.reason:
+        notify(f"the {NAME} yardstick cannot be fitted: {found.reason}")
+    notes = {name: tilt_note(result.problem) for name, result in results.items()}
+    return {name: row | {"note": notes.get(name, found.note)} for name, row in rows.items()}
+
+
+def compare(results: Mapping[str, Any], *, yardstick: bool = False) -> pd.DataFrame:
     """A table of models of the same data, best first.
 
     Fits and regressions are ranked by AIC = 2 k - 2 log-likelihood, with BIC beside it.
     Posteriors are ranked by ArviZ's leave-one-out estimate of the log predictive density.
+
+    With `yardstick`, a row "logistic-normal" joins the fits: normal log-ratios with any covariance,
+    on the same rows, weights and mean terms. Where it cannot be fitted its numbers are NaN, and a
+    notice and the column `note` say why.
 
     >>> import jax_cncdir as cd
     >>> x = cd.datasets.longleaf()
@@ -102,6 +125,7 @@ def compare(results: Mapping[str, Any]) -> pd.DataFrame:
     for name in others:
         if why := results[first].problem.data.difference(results[name].problem.data):
             raise ValueError(f"{first!r} and {name!r} cannot be compared: {why}")
-    return pd.DataFrame.from_dict(
-        (rank_fits if kind is Fit else rank_posteriors)(results), orient="index"
-    )
+    if yardstick:
+        return pd.DataFrame.from_dict(_with_yardstick(results, kind), orient="index")
+    rank = rank_fits if kind is Fit else rank_posteriors
+    return pd.DataFrame.from_dict(rank(results), orient="index")
