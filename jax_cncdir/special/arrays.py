@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import partial, reduce, wraps
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from .deferred import deferred
 
@@ -81,6 +82,39 @@ def powers(x: Array, count: int, axis: int = 0) -> Array:
         result = result * jnp.where(used, square, 1)
         square = square * square
     return result
+
+
+def elementwise(static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`jax.jit` for a function that broadcasts its arrays, which follow `static` other arguments.
+
+    Under `vmap` the function is called with one more axis. It then picks its method for the whole
+    batch, where `vmap` would run every branch of a `cond`. It cannot be differentiated in reverse.
+    """
+
+    def decorate(f: Callable[..., Any]) -> Callable[..., Any]:
+        @partial(jax.jit, static_argnums=tuple(range(static)))
+        @wraps(f)
+        def call(*args: Any) -> Any:
+            batchable = custom_vmap(partial(f, *args[:static]))
+            batchable.def_vmap(partial(_with_batch_axis, partial(call, *args[:static])))
+            return batchable(*same_rank(*args[static:]))
+
+        return call
+
+    return decorate
+
+
+def _with_batch_axis(
+    f: Callable[..., Any], size: int, batched: list[bool], *args: Array
+) -> tuple[Any, Any]:
+    arrays = [x if mapped else x[None] for x, mapped in zip(args, batched, strict=True)]
+    # Kernels vectorise over the last axis, so the longer one goes there.
+    axis = -1 if size > max(x.shape[-1] for x in arrays) else 0
+    results = f(*(jnp.moveaxis(x, 0, axis) for x in arrays))
+    return (
+        jax.tree.map(lambda y: jnp.moveaxis(y, axis, 0), results),
+        jax.tree.map(lambda _: True, results),
+    )
 
 
 def _in_groups(f: Callable[..., Any], blocks: Sequence[Array], group: int) -> Any:

@@ -7,6 +7,7 @@ nu, so it holds for small nu too.
 
 from __future__ import annotations
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -14,14 +15,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .arrays import Numeric, as_floats, in_blocks, same_rank, sum_leading
+from . import hyp0f1_pointwise as pointwise
+from . import hyp0f1_tables as tables
+from .arrays import Numeric, as_floats, elementwise, in_blocks, sum_leading
 from .gamma import log_gamma, remainder_jet
-from .hyp0f1_tables import MANY_POINTS, debye_jet, plan_for, series_jet
+from .hyp0f1_tables import MANY_POINTS, plan_for
 from .jets import from_jet, log_jet
 from .logs import vector_log
 
+# A table costs as much to build as it saves on about this many points.
+_POINTS_FOR_TABLE = 16
 # Each element of b has its own tables, of up to 4 kB.
 _MOST_TABLES = 2048
+# Without tables, a block of this many points keeps its jets in the processor's cache.
+_POINTS_IN_BLOCK = 2048
 # Repeating one value for this many rows costs less than compiling and running a second call.
 _MOST_REPEATS = 512
 
@@ -44,6 +51,10 @@ def _is_small(b: Array, z: Array) -> Array:
     return 0.25 * (b - 1) * (b - 1) + z < plan_for(z.dtype).z_max
 
 
+def _tables_pay(b: Array, z: Array) -> bool:
+    return math.prod(jnp.broadcast_shapes(b.shape, z.shape)) >= _POINTS_FOR_TABLE * b.size
+
+
 def _many_values(order: int, z: Array) -> bool:
     return order == 0 and z.size >= MANY_POINTS
 
@@ -59,7 +70,11 @@ class _Series(NamedTuple):
 
 
 def _series(times_b: bool, order: int, b: Array, z: Array, reach: Array) -> _Series:
-    excess, *slopes = series_jet(order, b, jnp.where(_is_small(b, z), z, 0), times_b, reach)
+    z = jnp.where(_is_small(b, z), z, 0)
+    if _tables_pay(b, z):
+        excess, *slopes = tables.series_jet(order, b, z, times_b, reach)
+    else:
+        excess, *slopes = pointwise.series_jet(order, b, z, times_b)
     if times_b and slopes:
         slopes[0] = slopes[0] + 1
     return _Series(excess, [excess + (b if times_b else 1), *slopes])
@@ -77,6 +92,7 @@ def _series_or_debye(
     s = 2 * jnp.sqrt(jnp.where(small, plan_for(z.dtype).z_max, 0.25 * nu * nu + z))
     t, q = 1 / s, 1 / (s + nu)
     d = z * (4 * q)  # S - nu
+    debye_jet = tables.debye_jet if _tables_pay(b, z) else pointwise.debye_jet
     # The expansions share their logarithms, which cost as much as the polynomials.
     v = [jnp.where(small, x, y) for x, y in zip(series.jet, debye_jet(order, nu, t), strict=True)]
     scaled = v[0] * jnp.where(small, 1, jnp.sqrt(t))
@@ -116,12 +132,11 @@ def _jet(times_b: bool, order: int, b: Array, z: Array) -> list[Array]:
     return lax.switch(jnp.where(none_small, 2, all_small.astype(int)), cases)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@elementwise(static=2)
 def _bounded_jet(times_b: bool, order: int, b: Array, z: Array) -> list[Array]:
-    b, z = same_rank(b, z)
-    if b.size <= _MOST_TABLES:
+    if _tables_pay(b, z) and b.size <= _MOST_TABLES:
         return _jet(times_b, order, b, z)
-    return in_blocks(partial(_jet, times_b, order), (b, z), _MOST_TABLES)
+    return in_blocks(partial(_jet, times_b, order), (b, z), _POINTS_IN_BLOCK)
 
 
 def hyp0f1_jet(order: int, b: Array, z: Array, times_b: bool) -> list[Array]:

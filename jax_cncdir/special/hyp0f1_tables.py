@@ -1,7 +1,7 @@
 """Coefficient tables for the two expansions of 0F1(b; z), and their evaluation.
 
 Each expansion, and each of its partial derivatives, is a polynomial whose coefficients depend on b
-alone. Tables are built at b's shape, which is nearly always far smaller than z's.
+alone. Tables are built at b's shape, and pay where that is far smaller than z's.
 """
 
 from __future__ import annotations
@@ -39,10 +39,13 @@ class Plan(NamedTuple):
 
 def plan_for(dtype: np.dtype) -> Plan:
     """At the switch, the first term left out is near the rounding error of the result."""
-    return Plan(24.0, 40, 12) if dtype == np.float64 else Plan(12.0, 24, 6)
+    if dtype == np.float64:
+        return Plan(switch=24.0, terms=40, debye_order=12)
+    return Plan(switch=12.0, terms=24, debye_order=6)
 
 
-def _horner(rows: Array, x: Array, total: Any) -> Array:
+def horner(rows: Array, x: Array, total: Any) -> Array:
+    """The polynomial in x with coefficients `rows`, lowest first, and then `total`."""
     for k in reversed(range(len(rows))):
         total = total * x + lax.index_in_dim(rows, k, keepdims=False)
     return total
@@ -54,7 +57,7 @@ def _evaluate(table: Array, x: Array, passes: Array | int) -> Array:
         # Values alone are then fastest unrolled, in one kernel with all that follows. Two chains
         # of products keep the processor busier than one.
         square = x * x
-        even, odd = (_horner(table[i::2], square, 0.0) for i in (0, 1))
+        even, odd = (horner(table[i::2], square, 0.0) for i in (0, 1))
         return even + x * odd
     blocks = table.reshape(-1, _STRIDE, *table.shape[1:])
 
@@ -62,18 +65,18 @@ def _evaluate(table: Array, x: Array, passes: Array | int) -> Array:
         c = lax.dynamic_index_in_dim(
             blocks, passes - 1 - i, keepdims=False, allow_negative_indices=False
         )
-        return _horner(c, x, total)
+        return horner(c, x, total)
 
     start = jnp.zeros(jnp.broadcast_shapes(table.shape[1:], x.shape), x.dtype)
     return lax.fori_loop(0, passes, step, start)
 
 
 @cache
-def _series_reach(dtype: np.dtype) -> np.ndarray:
-    """The largest z that 1, 2, ... passes sum to full precision, at the worst b, which is 0."""
+def series_reach(dtype: np.dtype, stride: int) -> np.ndarray:
+    """The largest z that 1, 2, ... strides of terms sum in full, at the worst b, which is 0."""
     plan = plan_for(dtype)
     z = np.geomspace(1e-6, plan.z_max, 400)
-    k = np.arange(_STRIDE, plan.terms, _STRIDE)[:, None]
+    k = np.arange(stride, plan.terms, stride)[:, None]
     dropped = (k - 1) * np.log(z) - special.gammaln(k) - special.gammaln(k + 1)
     relative = dropped - np.log(special.hyp0f1(2, z))
     return np.where(relative < np.log(np.finfo(dtype).eps / 8), z, 0).max(axis=1)
@@ -106,7 +109,7 @@ def series_table(order: int, b: Array, times_b: bool, terms: int, scale: Array |
 def series_jet(order: int, b: Array, z: Array, times_b: bool, largest: Array) -> Array:
     """`series_table` summed as far as the `largest` z needs; not at all if that is negative."""
     plan = plan_for(z.dtype)
-    reach = np.append(0, _series_reach(z.dtype)).astype(z.dtype)
+    reach = np.append(0, series_reach(z.dtype, _STRIDE)).astype(z.dtype)
     table = series_table(order, b, times_b, plan.terms, plan.z_max)
     return _evaluate(table, z * (1 / plan.z_max), jnp.sum(largest >= reach, dtype=jnp.int32))
 
@@ -128,8 +131,8 @@ def _debye_polynomial(last: int) -> np.ndarray:
 
 
 @cache
-def _debye_matrices(last: int, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Maps from powers of nu, and of 1 / nu, to the tables for |nu| < 1 and for the rest."""
+def debye_coefficients(last: int, order: int) -> list[np.ndarray]:
+    """For each entry of `debye_jet`, the C with which it is sum C[k, j] nu**j / S**k."""
     base = _debye_polynomial(last)
     k = np.arange(len(base))
 
@@ -148,7 +151,13 @@ def _debye_matrices(last: int, order: int) -> tuple[np.ndarray, np.ndarray]:
         for argument in index:
             entry = differentiate(entry, argument)
         entries.append(entry)
-    near = np.stack(entries, axis=1)
+    return entries
+
+
+@cache
+def _debye_matrices(last: int, order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Maps from powers of nu, and of 1 / nu, to the tables for |nu| < 1 and for the rest."""
+    near = np.stack(debye_coefficients(last, order), axis=1)
     far = np.stack([np.roll(row[:, ::-1], i + 1, axis=1) for i, row in enumerate(near)])
     used = np.flatnonzero(near.any(axis=(1, 2)))[-1] + 1
     rows = -(-used // _STRIDE) * _STRIDE

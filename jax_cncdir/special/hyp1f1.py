@@ -1,12 +1,15 @@
-"""log 1F1, at a fixed cost for every argument.
+"""log 1F1, at a bounded cost for every argument.
 
 Kummer's transformation (DLMF 13.2.39) makes every term of the series positive. A smooth cut-off
 then splits the series in two: the first terms are summed, and the others, which vary slowly with
 the index, equal their integral over it to rounding error (Poisson's summation formula).
+Where many points have their own a and b, those whose series is short just sum it.
 """
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -16,15 +19,31 @@ from jax import Array, lax
 from jax.scipy.special import erfc
 from scipy import special
 
-from .arrays import Numeric, as_floats, column, contract, in_blocks, powers
+from .arrays import Numeric, as_floats, column, contract, elementwise, in_blocks, powers
 from .gamma import HALF_LOG_2PI, log_ratio, remainder_jet
-from .jets import from_jet, log_jet
+from .jets import from_jet, jet_indices, log_jet
+from .series import shifted_series
 
 # The cut-off erfc((k - centre) / width) / 2 falls from 1 to 0, within 1e-17, between k = 2 and 38.
 _CENTRE, _WIDTH, _HEAD = 20.0, 3.0, 40
-_NODES = 160
-# Beyond this b, the nodes are too far apart to resolve the cut-off.
+# The nodes cover every term above exp(-_DROP) of the largest: _SPAN widths of a Gaussian peak.
+_NODES, _DROP, _SPAN = 160, 50.0, 11.0
+# The cut-off is flat below this index.
+_FIRST_NODE = 1.5
+# Nodes further apart than this in log k do not resolve the cut-off.
+_WIDEST_STEP = 0.1
+# With 200 terms and nodes each, this many points stay in the processor's cache; with none, so many.
+_INTEGRALS_IN_BLOCK, _SERIES_IN_BLOCK = 32, 1024
+# A series that needs more terms is close to overflow, and would hold up its block.
+_MOST_TERMS = 512
+# log 1F1 can be far smaller than z if b is as large, and its error is of order eps * min(b, z).
 _LARGEST_B = 1e6
+# Nodes can be told apart up to an index of this over epsilon.
+_MOST_RESOLVED = 16
+# Up to this share of b / a, the terms past the cut-off's start are negligible.
+_TINY_Z = 1 / 64
+# Above exp of this, the 1 in 1F1 = 1 + ... is added on the log scale.
+_LOG_HUGE = 8
 
 
 def series_peak(a: Array, b: Array, z: Array) -> Array:
@@ -35,14 +54,26 @@ def series_peak(a: Array, b: Array, z: Array) -> Array:
     return jnp.maximum(jnp.where(half > 0, half + root, gain / jnp.maximum(root - half, 1e-30)), 0)
 
 
-def _integration_nodes(a: Array, b: Array, z: Array) -> tuple[Array, Array]:
-    """Nodes, even in log k, that cover every term above exp(-50) of the largest; and weights."""
+def _extent(a: Array, b: Array, z: Array, drop: float) -> tuple[Array, Array]:
+    """Indices outside which the terms are below exp(-drop) of the largest, for drop <= _DROP."""
     peak = series_peak(a, b, z)
     # Curvature falls as k grows, and never below 1 / (b + k).
     width = lax.rsqrt((a - 1) / ((peak + 1) * (peak + a)) + 1 / (peak + b))
-    low = jnp.maximum(peak - 11 * width, 1.5)
-    step = jnp.log1p((peak - low + 11 * jnp.sqrt(b + peak) + 2 * _HEAD) / low) / (_NODES - 1)
+    # From any k past the peak, the terms fall at least geometrically. This k is near the best.
+    k = peak + math.sqrt(drop) * jnp.minimum(width, peak + 1)
+    decay = abs(jnp.log(z * (a + k) / ((b + k) * (k + 1))))
+    return peak - _SPAN * width, jnp.minimum(
+        k + drop / decay, peak + _SPAN * jnp.sqrt(b + peak) + drop
+    )
+
+
+def _integration_nodes(a: Array, b: Array, z: Array) -> tuple[Array, Array]:
+    """Nodes that are even in log k, and their weights, which are NaN if they are too far apart."""
+    low, high = _extent(a, b, z, _DROP)
+    low = jnp.maximum(low, _FIRST_NODE)
+    step = jnp.log1p((high - low + _HEAD) / low) / (_NODES - 1)
     k = low + low * jnp.expm1(step * column(np.arange(_NODES), z))
+    step = jnp.where(step <= _WIDEST_STEP, step, jnp.nan)
     return k, step * k * erfc((_CENTRE - k) / _WIDTH) / 2
 
 
@@ -74,11 +105,11 @@ def _log_terms(order: int, a: Array, b: Array, z: Array, gap: Array, k: Array) -
     return result
 
 
-def _sum_jet(order: int, a: Array, b: Array, z: Array, gap: Array) -> list[Array]:
+def _integral_jet(order: int, a: Array, b: Array, z: Array, gap: Array) -> list[Array]:
     """The jet in (a, b, z) of log(exp(-z) sum_k (a)_k z**k / ((b)_k (k + 1)!)), for a, b >= 1."""
     a, b, z, gap = jnp.broadcast_arrays(a, b, z, gap)
     # Below `floor` the terms are those at `floor` times a power, which is smooth at z = 0.
-    floor = lax.stop_gradient(jnp.minimum(b / a, 1) / 64)
+    floor = lax.stop_gradient(_TINY_Z * jnp.minimum(b / a, 1))
     tiny = z < floor
     at = jnp.where(tiny, floor, z)
     nodes, weights = _integration_nodes(*lax.stop_gradient((a, b, at)))
@@ -111,25 +142,57 @@ def _sum_jet(order: int, a: Array, b: Array, z: Array, gap: Array) -> list[Array
     return [top + jnp.log(jet[0]) + (at - z), *log_jet(jet, 3)]
 
 
-@partial(jax.jit, static_argnums=0)
-def _bounded_jet(order: int, *args: Array) -> list[Array]:
-    return in_blocks(partial(_sum_jet, order), args, 32)
+def _series_jet(order: int, a: Array, b: Array, z: Array) -> list[Array]:
+    """The same jet from the series alone. It is not finite where that is too long or overflows."""
+    a, b, z = jnp.broadcast_arrays(a, b, z)
+    needed = _extent(*lax.stop_gradient((a, b, z)), -math.log(jnp.finfo(z.dtype).eps))[1]
+    short = needed < _MOST_TERMS
+    terms = jnp.max(jnp.where(short, needed, 0)).astype(jnp.int32) + 1
+    total, *slopes = shifted_series(order, a, b, z, terms).values()
+    total = jnp.where(short, total, jnp.nan)
+    jet = [jnp.log(total) - z, *log_jet([total, *slopes], 3)]
+    if order >= 1:
+        jet[3] -= 1
+    return jet
+
+
+def _integral_where(order: int, wanted: Array, *args: Array) -> list[Array]:
+    """`_integral_jet` in the blocks that hold a wanted point, and zeros in the others."""
+
+    def if_any(f: Callable[..., list[Array]], wanted: Array, *args: Array) -> list[Array]:
+        zeros = [jnp.zeros(wanted.shape, args[0].dtype) for _ in jet_indices(3, order)]
+        return lax.cond(jnp.any(wanted), f, lambda *_: zeros, wanted, *args)
+
+    block = partial(if_any, lambda _, *args: _integral_jet(order, *args))
+    return if_any(lambda *args: in_blocks(block, args, _INTEGRALS_IN_BLOCK), wanted, *args)
+
+
+@elementwise(static=1)
+def _sum_jet(order: int, a: Array, b: Array, z: Array, gap: Array) -> list[Array]:
+    if max(a.size, b.size) <= _INTEGRALS_IN_BLOCK:
+        # A few sets of parameters are not worth compiling a second method.
+        return in_blocks(partial(_integral_jet, order), (a, b, z, gap), _INTEGRALS_IN_BLOCK)
+    summed = in_blocks(partial(_series_jet, order), (a, b, z), _SERIES_IN_BLOCK)
+    failed = ~jnp.isfinite(sum(summed)) & ~jnp.isnan(a + b + z)
+    integrated = _integral_where(order, failed, a, b, z, gap)
+    return [jnp.where(failed, x, y) for x, y in zip(integrated, summed, strict=True)]
 
 
 def _log_positive_series(a: Array, b: Array, gap: Array, z: Array, scaled: Array) -> Array:
     """log 1F1(a; b; z), less z where `scaled`, for a, z >= 0 and gap = b - a."""
     info = jnp.finfo(z.dtype)
     # 1F1 = 1 + (a z / b) sum_k (a + 1)_k z**k / ((b + 1)_k (k + 1)!) is smooth at a = 0.
-    log_sum = from_jet(_bounded_jet, arity=3)(a + 1, b + 1, z, gap)[0]
+    log_sum = from_jet(_sum_jet, arity=3)(a + 1, b + 1, z, gap)[0]
     factor = a * z / b
-    huge = (log_sum + z > 8) & (factor > 0)
+    huge = (log_sum + z > _LOG_HUGE) & (factor > 0)
     log_huge = jnp.logaddexp(jnp.log(jnp.where(huge, factor, 1)) + log_sum, -z)
     # The cap acts only at a = 0, on a derivative that would overflow.
     exponent = jnp.where(huge, 0, jnp.minimum(log_sum + z, 0.9 * np.log(info.max).item()))
     log_small = jnp.log1p(factor * jnp.exp(exponent))
     shift = jnp.where(scaled, -z, 0)
-    # Past the second bound, neighbouring nodes would round to the same number.
-    valid = (b <= _LARGEST_B) & (z + a < 16 / info.eps) & (z >= 0)
+    # Past these bounds, squares would overflow, or neighbouring nodes round to the same number.
+    resolved = z + jnp.maximum(a - b, 0) < _MOST_RESOLVED / info.eps
+    valid = (b < math.sqrt(info.max) / 2) & resolved & (z >= 0)
     return jnp.where(huge, log_huge + (z + shift), log_small + shift) * jnp.where(valid, 1, jnp.nan)
 
 
@@ -146,7 +209,7 @@ def _log_hyp1f1(a: Array, b: Array, z: Array) -> Array:
     flip = (z < 0) & (a <= b)
     first, gap = jnp.where(flip, b - a, a), jnp.where(flip, a, b - a)
     value = _log_positive_series(first, b, gap, jnp.where(flip, -z, z), flip)
-    return value * jnp.where((a > 0) & (b > 0), 1, jnp.nan)
+    return value * jnp.where((a > 0) & (b > 0) & (b <= _LARGEST_B), 1, jnp.nan)
 
 
 def log_hyp1f1(a: Numeric, b: Numeric, z: Numeric) -> Array:

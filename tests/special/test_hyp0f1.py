@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import special
 
 from jax_cncdir.special import log_bessel_i, log_hyp0f1
+from jax_cncdir.special.hyp0f1 import hyp0f1_jet
 
 from .. import reference
 from ..reference import error
@@ -51,6 +52,22 @@ def test_derivatives_match_mpmath_one_point_at_a_time(truth, mode):
 
 def test_derivatives_under_vmap(truth):
     assert error(jax.jit(jax.vmap(jax.hessian(f)))(POINTS), truth[2]) < 1e-7
+
+
+@pytest.mark.parametrize("repeats", [1, 16], ids=["pointwise", "tables"])
+def test_both_ways_give_the_whole_jet(truth, repeats):
+    jet = jax.jit(lambda b, z: hyp0f1_jet(2, b[None], jnp.full(repeats, z), False))
+    got = np.array([jet(b, z) for b, z in POINTS])[..., 0]
+    assert error(got[:, 0], truth[0]) < 1e-12
+    assert error(got[:, 1:3], truth[1]) < 1e-9
+    assert error(got[:, 3:], truth[2][:, [0, 0, 1], [0, 1, 1]]) < 1e-7
+
+
+def test_vmap_keeps_the_choice_of_method():
+    batched = jax.vmap(jax.vmap(log_hyp0f1, (0, None)), (None, 0))
+    b, z = rng.uniform(0.1, 40, 3), rng.uniform(0, 900, (5, 20))
+    assert "stablehlo.case" in jax.jit(batched).lower(b, z).as_text()
+    assert error(batched(b, z), np.log(special.hyp0f1(b[:, None], z[:, None]))) < 1e-12
 
 
 def test_third_derivative_in_reverse_mode():

@@ -27,7 +27,9 @@ EDGES = [
     (0.01, 2000, -1e6),
     (2000, 0.01, 1e6),
 ]
-POINTS = np.array([*SPREAD, *WIDE, *EDGES], float)
+# Across the longest series that is summed, and one that overflows.
+LONG = [(0.7, 2.5, z) for z in (4, 40, 270, 290, 310, -300)] + [(2000, 0.01, 55), (2000, 0.01, 75)]
+POINTS = np.array([*SPREAD, *WIDE, *EDGES, *LONG], float)
 
 
 @pytest.fixture(scope="module")
@@ -52,6 +54,14 @@ def test_derivatives_match_mpmath(truth, mode):
     gradient, hessian = jax.jit(jax.vmap(lambda p: (mode(f)(p), mode(mode(f))(p))))(POINTS)
     assert error(gradient, truth[1]) < 1e-9
     assert error(hessian, truth[2]) < 1e-7
+
+
+def test_a_point_alone_is_integrated_to_the_same_values(truth):
+    # Together, the points with a short series sum it.
+    alone = jax.jit(lambda p: (f(p), jax.grad(f)(p), jax.hessian(f)(p)))
+    got = zip(*map(alone, POINTS), strict=True)
+    for x, true, tolerance in zip(got, truth, (1e-11, 1e-9, 1e-7), strict=True):
+        assert error(x, true) < tolerance
 
 
 def test_float32():
