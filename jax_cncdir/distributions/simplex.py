@@ -256,3 +256,27 @@ class SimplexDistribution(Parametric):
                 f"values must not be negative, and must sum to less than 1; got {values}"
             )
         return self._condition(kept, jnp.where(valid, remainder, jnp.nan))
+
+    def multinomial(self, total_count: Numeric) -> Any:
+        """The law of `total_count` items counted by part, when their shares follow this law.
+
+        >>> from jax_cncdir import Dirichlet
+        >>> round(float(Dirichlet([1, 1]).multinomial(4).log_prob([1, 3])), 4)  # -log 5
+        -1.6094
+        """
+        from .counts import counts_of  # It imports the families, which import this module.
+
+        return counts_of(self, total_count)
+
+    def with_absences(self, probs: Numeric) -> Any:
+        """The law in which part j is exactly 0 with probability `probs[j]`, given that not all are.
+
+        The parts present follow this family, with their own parameters.
+
+        >>> from jax_cncdir import Dirichlet
+        >>> Dirichlet([1, 1]).with_absences([0.2, 0]).mean.round(3).tolist()
+        [0.4, 0.6]
+        """
+        from .absences import absences_of  # It imports the families, which import this module.
+
+        return absences_of(self, probs)

@@ -1,0 +1,203 @@
+"""Counts that are multinomial given a composition, which is itself drawn from a family."""
+
+from __future__ import annotations
+
+from functools import reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax, random
+from numpyro.distributions import constraints
+from numpyro.util import not_jax_tracer
+
+from ..special.arrays import Numeric, as_floats, sum_leading
+from ..special.count_sum import log_count_sum
+from ..special.hyp0f1 import hyp0f1_jet
+from ..special.hyp1f1 import log_beta_mgf
+from ..special.hyp1f1_large import log_wide_beta_mgf
+from ..special.multisets import log_multisets
+from ..special.precedence import below_beta
+from ..special.variates import multinomial
+from .base import Shape, unless_cancelled
+from .cncdir import CNcDir
+from .dirichlet import Dirichlet
+from .kummer_beta import KummerBeta
+from .ncdir import NcDir
+from .recorded import RecordedDistribution, record_of
+from .simplex import SimplexDistribution, align
+
+_TOTAL = {"total_count": constraints.nonnegative_integer}
+
+
+class _Counts(constraints.multinomial):
+    """NumPyro's support, which lets fractions pass. An invalid total is left to give NaN."""
+
+    def __call__(self, x: Numeric) -> Any:
+        x = jnp.moveaxis(jnp.asarray(x), -1, 0)
+        whole = reduce(jnp.logical_and, list((x >= 0) & (x == jnp.floor(x))))
+        return whole & ((sum_leading(x) == self.upper_bound) | jnp.isnan(self.upper_bound))
+
+
+class CountDistribution(RecordedDistribution):
+    """Multinomial(N, X), where N = `total_count` and X is drawn from a family.
+
+    With alpha+ the sum of the shapes, the probability of the counts n is
+
+        N! / (alpha+)_N  prod_i (alpha_i)_{n_i} / n_i!
+
+    times a factor that is 1 for the Dirichlet. Each subclass gives its own.
+    """
+
+    _recorded = "counts"
+    total_count: Array
+
+    @constraints.dependent_property(is_discrete=True, event_dim=1)
+    def support(self) -> Any:
+        return _Counts(self.total_count)
+
+    def validate_args(self, strict: bool = True) -> None:
+        """Raise an error that names the first parameter and element outside its domain."""
+        if not_jax_tracer(self.total_count):
+            totals = np.ravel(self.total_count)
+            fractions = totals[np.floor(totals) < totals]
+            if fractions.size:
+                raise ValueError(
+                    f"{type(self).__name__} got an invalid total_count parameter: "
+                    f"{fractions[0]} is not a whole number"
+                )
+        super().validate_args(strict)
+
+    def _log_factor(self, n: Array) -> Array:
+        """The log of the factor times prod alpha_i / alpha+, over the parts that were counted.
+
+        Each family has those shapes cancel in its own way as they tend to zero.
+        """
+        n, alpha = align(n, self.concentration)
+        return sum_leading(jnp.where(n > 0, jnp.log(alpha), 0)) - jnp.log(sum_leading(alpha))
+
+    def _log_mass(self, n: Array) -> Array:
+        """The log probability of whole counts given their own sum, with the parts first."""
+        n, alpha = align(lax.stop_gradient(n), self.concentration)
+        # An empty row is certain. It is worked as if it had counts, and then set aside.
+        empty = sum_leading(n) == 0
+        n = jnp.where(empty, 1, n)
+        total, size = sum_leading(n), sum_leading(alpha)
+        parts = jnp.where(n > 0, log_multisets(alpha, jnp.maximum(n, 1)), 0)
+        value = sum_leading(parts) - log_multisets(size, total) + self._log_factor(n)
+        value = unless_cancelled(value, jnp.minimum(size, total) * jnp.log1p(size + total))
+        return jnp.where(empty & ~jnp.isnan(value), 0, value)
+
+    def _log_prob(self, value: Array) -> Array:
+        inside = self.support(jnp.moveaxis(value, 0, -1))
+        usable = jnp.isfinite(value) & (value > 0)
+        mass = self._log_mass(jnp.where(usable, jnp.floor(value), 0))
+        unknown = jnp.isnan(sum_leading(value) + self.total_count)
+        return mass + jnp.where(unknown, jnp.nan, jnp.where(inside, 0, -jnp.inf))
+
+    def _sample(self, key: Array, shape: Shape) -> Array:
+        first, second = random.split(key)
+        law, total = lax.stop_gradient((self._law, self.total_count))
+        shares = jnp.moveaxis(law._sample(first, shape), -1, 0)
+        counts = jnp.moveaxis(multinomial(second, jnp.broadcast_to(total, shape), shares), 0, -1)
+        # Integers have no NaN; -1 is outside the support, as in JAX's own samplers.
+        integer = jnp.result_type(int)
+        exact = min(2 / jnp.finfo(counts.dtype).eps, float(jnp.iinfo(integer).max))
+        drawn = (total <= exact) & ~jnp.isnan(sum_leading(shares))
+        return jnp.where(drawn[..., None] & (counts >= 0), counts, -1).astype(integer)
+
+    def _mean_and_products(self) -> tuple[Array, Array]:
+        mean, products = self._law._mean_and_products()
+        total = self.total_count[..., None]
+        return total * mean, (total * (total - 1))[..., None] * products
+
+
+class DirichletMultinomial(CountDistribution):
+    """Counts from a `Dirichlet`; for two parts, the beta-binomial."""
+
+    _family = Dirichlet
+    arg_constraints = Dirichlet.arg_constraints | _TOTAL
+
+
+class KummerBetaMultinomial(CountDistribution):
+    """Counts from a `KummerBeta`. With delta = `tilt`, the factor is
+
+    1F1(alpha_K + n_K; alpha+ + N; delta) / 1F1(alpha_K; alpha+; delta).
+    """
+
+    _family = KummerBeta
+    arg_constraints = KummerBeta.arg_constraints | _TOTAL
+
+    def _log_factor(self, n: Array) -> Array:
+        last, others = self._law._shapes
+        given = log_wide_beta_mgf(last + n[-1], others + sum_leading(n[:-1]), self.tilt)
+        return super()._log_factor(n) + given - log_beta_mgf(last, others, self.tilt)
+
+
+class CNcDirMultinomial(CountDistribution):
+    """Counts from a `CNcDir`, for lambda+ up to 1e8.
+
+    With c_m the coefficient of t**m in prod_i 1F1(alpha_i + n_i; alpha_i; lambda_i t / 4), the
+    factor is
+
+        sum_m c_m / (alpha+ + N)_m  /  0F1(alpha+; lambda+ / 4).
+    """
+
+    _family = CNcDir
+    arg_constraints = CNcDir.arg_constraints | _TOTAL
+
+    def _log_factor(self, n: Array) -> Array:
+        n, alpha, rate = align(n, self.concentration, self.noncentrality / 4)
+        normaliser = hyp0f1_jet(0, sum_leading(alpha), sum_leading(rate), True)[0]
+        return log_count_sum(alpha, rate, n, conditional=True) - normaliser
+
+
+class NcDirMultinomial(CountDistribution):
+    """Counts from an `NcDir`, for lambda+ up to 1e5.
+
+    With c_m the coefficient of t**m in prod_i 1F1(alpha_i + n_i; alpha_i; lambda_i t / 2), the
+    factor is
+
+        exp(-lambda+ / 2) sum_m c_m (alpha+)_m / (alpha+ + N)_m.
+    """
+
+    _family = NcDir
+    arg_constraints = NcDir.arg_constraints | _TOTAL
+
+    def _log_factor(self, n: Array) -> Array:
+        n, alpha, rate = align(n, self.concentration, self.noncentrality / 2)
+        return log_count_sum(alpha, rate, n, conditional=False)
+
+
+_KINDS = (CNcDirMultinomial, NcDirMultinomial, DirichletMultinomial, KummerBetaMultinomial)
+
+
+def counts_of(law: SimplexDistribution, total_count: Numeric) -> CountDistribution:
+    """What `law.multinomial(total_count)` returns."""
+    return record_of(law, _KINDS, total_count)
+
+
+def log_count_mass(law: SimplexDistribution, counts: Array) -> Array:
+    """The log probability of `counts` given their sum, with no checks. Parts are on axis 0."""
+    counts = as_floats(counts, law.concentration)[0]
+    return record_of(law, _KINDS, 0, validate_args=False)._log_mass(counts)
+
+
+@jax.jit
+def count_cdf(law: SimplexDistribution, total_count: Array, counts: Array) -> Array:
+    """P(n_j <= counts_j) for each part j, on the last axis, at a cost that ignores the total.
+
+    At most k of N uniform variables lie below X_j just when X_j lies below the (k + 1)-th of them,
+    which is Beta(k + 1, N - k).
+    """
+    counts, total = as_floats(counts, total_count, law.concentration)[:2]
+    law, total = law._checked(counts), total[..., None]
+
+    def cdf(part: Any, k: Array) -> Array:
+        within = (k >= 0) & (k < total)
+        a, b = jnp.where(within, k + 1, 1), jnp.where(within, total - k, 1)
+        level = below_beta(part._line_law(), part._parameters, a, b)
+        return jnp.where(within, level, (k >= 0) + 0 * (level + k + total))
+
+    return law._by_part(cdf, jnp.floor(counts))

@@ -1,0 +1,89 @@
+"""What the laws of recorded compositions share: a family's parameters, and one more."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..special.arrays import Numeric
+from .base import Parametric
+from .simplex import SimplexDistribution
+
+
+class RecordedDistribution(Parametric):
+    """The law of what is recorded of a draw from `_family`. Its parts have a fixed sum."""
+
+    _family: ClassVar[type[SimplexDistribution]]
+    _recorded: ClassVar[str]
+    """What is recorded, in words for a message."""
+    concentration: Array
+
+    def __init__(self, *values: Numeric, validate_args: bool | None = None, **named: Any) -> None:
+        names = list(self.arg_constraints)
+        if len(values) > len(names) or set(named) != set(names[len(values) :]):
+            raise TypeError(f"{type(self).__name__} takes the parameters {', '.join(names)}")
+        later = [named[name] for name in names[len(values) :]]
+        super().__init__(*values, *later, validate_args=validate_args)
+
+    @property
+    def _law(self) -> Any:
+        """The law of the composition itself."""
+        return self._family._of(*(getattr(self, name) for name in self._family.arg_constraints))
+
+    def _mean_and_products(self) -> tuple[Array, Array]:
+        """E X_i, and E X_i X_j wherever i != j."""
+        raise NotImplementedError
+
+    def _mean(self) -> Array:
+        return jnp.broadcast_to(self._mean_and_products()[0], self.shape())
+
+    def _covariance(self) -> Array:
+        mean, products = self._mean_and_products()
+        apart = ~np.eye(self.event_shape[0], dtype=bool)
+        products = jnp.where(apart, products, 0)
+        between = products - jnp.where(apart, mean[..., None] * mean[..., None, :], 0)
+        # The sum is fixed, so each row sums to zero. A variance that is all rounding is NaN.
+        variance = -between.sum(-1, keepdims=True)
+        lost = variance < 32 * jnp.finfo(mean.dtype).eps * products.sum(-1, keepdims=True)
+        covariance = jnp.where(apart, between, variance) * jnp.where(lost, jnp.nan, 1)
+        return jnp.broadcast_to(covariance, self.shape() + self.event_shape)
+
+    @property
+    def mean(self) -> Array:
+        """The mean, of shape `batch_shape + (K,)`."""
+        return self._compiled("_mean")
+
+    @property
+    def covariance_matrix(self) -> Array:
+        """The covariances, of shape `batch_shape + (K, K)`. Its rows sum to zero."""
+        return self._compiled("_covariance")
+
+    @property
+    def variance(self) -> Array:
+        """Each part's variance, of shape `batch_shape + (K,)`."""
+        return jnp.diagonal(self.covariance_matrix, axis1=-2, axis2=-1)
+
+
+def record_of(
+    law: SimplexDistribution,
+    kinds: Iterable[type[RecordedDistribution]],
+    extra: Numeric,
+    **options: Any,
+) -> Any:
+    """The one of `kinds` for the family of `law`, with its parameters and one more.
+
+    A subclass of a family is served only if it keeps the density, on which the formulas rest.
+    """
+    kinds = list(kinds)
+    for kind in kinds:
+        family = kind._family
+        if isinstance(law, family) and type(law)._log_kernel is family._log_kernel:
+            return kind(*(getattr(law, name) for name in family.arg_constraints), extra, **options)
+    raise NotImplementedError(
+        f"{type(law).__name__} has no formula for {kinds[0]._recorded}; these families have: "
+        + ", ".join(kind._family.__name__ for kind in kinds)
+    )
