@@ -61,11 +61,11 @@ class CountDistribution(RecordedDistribution):
         """Raise an error that names the first parameter and element outside its domain."""
         if not_jax_tracer(self.total_count):
             totals = np.ravel(self.total_count)
-            fractions = totals[np.floor(totals) < totals]
-            if fractions.size:
+            faulty = totals[(np.floor(totals) != totals) | np.isinf(totals)]
+            if faulty.size:
                 raise ValueError(
                     f"{type(self).__name__} got an invalid total_count parameter: "
-                    f"{fractions[0]} is not a whole number"
+                    f"{faulty[0]} is not a whole number"
                 )
         super().validate_args(strict)
 
