@@ -27,7 +27,7 @@ class Amounts:
     timed: bool = False
     """Whether the values are durations, in days."""
     words: int = 0
-    first_word: tuple[int, str] | None = None
+    first_fault: tuple[int, str] | None = None
     censored: int = 0
     limited_rows: np.ndarray = field(default_factory=lambda: np.empty(0, np.int32))
     """The positions of the censored cells that state a limit."""
@@ -44,9 +44,8 @@ class Amounts:
 
     def fault(self) -> tuple[int, str] | None:
         """The position of the first cell that no part can hold, and what is wrong with it."""
-        if self.first_word:
-            i, word = self.first_word
-            return i, f"{word!r} is not a number"
+        if self.first_fault:
+            return self.first_fault
         for bad, fault in ((self.values < 0, "negative"), (np.isinf(self.values), "not finite")):
             if bad.any():
                 i = int(np.argmax(bad))
@@ -68,8 +67,23 @@ def _read(cell: str) -> tuple[Kind, float]:
     return kind, value
 
 
+def _not_a_number(i: int, cell: object) -> tuple[int, str]:
+    return i, f"{str(cell)!r} is not a number"
+
+
+def _check_durations(result: Amounts, timed: np.ndarray, column: pd.Series) -> None:
+    """Durations are amounts only among their own kind: beside 7:30, a plain 8 has no unit."""
+    plain = ~timed & (result.values > 0)
+    result.timed = bool(timed.sum() > plain.sum())
+    if timed.any() and plain.any() and not result.first_fault:
+        i = int(np.argmax(plain if result.timed else timed))
+        wanted = "a duration like the others" if result.timed else "a number"
+        result.first_fault = (i, f"{str(column.iloc[i])!r} is not {wanted}")
+
+
 def _from_cells(column: pd.Series) -> Amounts:
     result = Amounts(np.empty(len(column)))
+    timed = np.zeros(len(column), bool)
     limited_rows, limits = [result.limited_rows], [result.limits]
     for start in range(0, len(column), _BLOCK):
         block = column.iloc[start : start + _BLOCK]
@@ -85,9 +99,9 @@ def _from_cells(column: pd.Series) -> Amounts:
             values[i] = value
             if kind is Kind.WORD:
                 result.words += 1
-                result.first_word = result.first_word or (start + i, str(cell))
+                result.first_fault = result.first_fault or _not_a_number(start + i, cell)
             elif kind is Kind.DURATION:
-                result.timed = True
+                timed[start + i] = True
             elif kind is Kind.CENSORED:
                 result.censored += 1
                 values[i] = 0.0
@@ -97,6 +111,7 @@ def _from_cells(column: pd.Series) -> Amounts:
         limited_rows.append(np.fromiter(stated, np.int32))
         limits.append(np.fromiter(stated.values(), float))
     result.limited_rows, result.limits = np.concatenate(limited_rows), np.concatenate(limits)
+    _check_durations(result, timed, column)
     if result.words and np.isnan(result.values).all():
         result.values = np.broadcast_to(np.nan, len(column))  # labels need no room
     return result
@@ -118,5 +133,7 @@ def read_amounts(column: pd.Series | np.ndarray) -> Amounts:
     if column.dtype.kind == "M" and (present := column.notna().to_numpy()).any():
         i = int(np.argmax(present))
         nothing = np.broadcast_to(np.nan, len(column))
-        return Amounts(nothing, words=int(present.sum()), first_word=(i, str(column.iloc[i])))
+        return Amounts(
+            nothing, words=int(present.sum()), first_fault=_not_a_number(i, column.iloc[i])
+        )
     return _from_cells(column)

@@ -84,6 +84,8 @@ def _take_parts(table: Columns, names: list[str] | None, remainder: bool) -> dic
     for name, amounts in read.items():
         if fault := amounts.fault():
             raise ValueError(f"{name_position(table.rows, fault[0])}, column {name!r}: {fault[1]}")
+    if 0 < len(timed := [name for name in read if read[name].timed]) < len(read):
+        notify(f"the durations in {listing(timed)} count in days; the other parts must do so too")
     return read
 
 

@@ -69,7 +69,7 @@ def _given_limits(given: Any, parts: tuple[str, ...]) -> np.ndarray:
 
 def _is_above_most(limit: float, column: np.ndarray) -> bool:
     recorded = column[column > 0]
-    return 2 * np.sum(recorded < limit * (1 - _CLOSING_SLACK)) > len(recorded)
+    return 2 * int(np.sum(recorded < limit * (1 - _CLOSING_SLACK))) > len(recorded)
 
 
 def _likely_limit(limit: float, column: np.ndarray, total: float) -> str:

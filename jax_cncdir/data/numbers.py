@@ -40,7 +40,7 @@ _BELOW = re.compile(r"(?:<=?|\u2264)\s*(.+)")
 # "Not detected", and "below" a limit of detection, quantification or reporting, as labs write them.
 _LIMIT_NAME = r"(?:l?lo[dqr]|[mi]?dl|m?rl|p?ql|l[dq]|(?:the)?(?:detection|reporting)(?:limit)?)"
 _UNDETECTED = re.compile(rf"n/?d|no[nt]detect(?:ed)?|undetected|bd|(?:<=?|b|below){_LIMIT_NAME}")
-_DURATION = re.compile(r"(\d{1,9}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
+_DURATION = re.compile(r"-?\d{1,9}:[0-5]\d(?::[0-5]\d(?:\.\d+)?)?")
 SECONDS_A_DAY = 86_400
 # Cells repeat, and judging one is slow. This many answers take about half a megabyte.
 _REMEMBERED = 4096
@@ -90,8 +90,9 @@ def stated_limit(cell: str) -> str | None:
 
 def days(cell: str) -> float:
     """The length of a duration written h:mm or h:mm:ss."""
-    hours, minutes, seconds, *_ = (*cell.split(":"), "0")
-    return (3600 * int(hours) + 60 * int(minutes) + float(seconds)) / SECONDS_A_DAY
+    hours, minutes, seconds, *_ = (*cell.lstrip("-").split(":"), "0")
+    sign = -1 if cell.startswith("-") else 1
+    return sign * (3600 * int(hours) + 60 * int(minutes) + float(seconds)) / SECONDS_A_DAY
 
 
 @lru_cache(_REMEMBERED)

@@ -72,7 +72,7 @@ def _check_orientation(x: np.ndarray, chosen: list[int], plausible: list[int]) -
         return
     # Among many columns and few rows, some columns sum to a constant by accident.
     of_rows = common_total(x[:, chosen]) if 2 * len(chosen) > len(plausible) else None
-    if of_rows and (whole_of(of_rows) or not whole_of(total)):
+    if of_rows and (chosen == plausible or whole_of(of_rows) or not whole_of(total)):
         return
     message = f"the columns, not the rows, sum to a constant, {total:.6g}; {_TRANSPOSE}"
     if whole_of(total) or np.any(x[:, plausible] % 1):

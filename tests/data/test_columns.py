@@ -62,6 +62,8 @@ def test_dates(read_table, read):
         frame, notices = read_table(beside_parts(["2020-01-01"] * 5 + [odd]))
         assert frame["extra"].iloc[-1] == odd
         assert cause in notices
+    half_zoned = ["2020-01-01T02:00Z", "2020-01-01T02:00"] * 3
+    assert read_table(beside_parts(half_zoned))[0]["extra"].tolist() == half_zoned
     assert read_table(beside_parts(["01/02/2020"] * 6))[0]["extra"].iloc[0] == "01/02/2020"
 
 
@@ -76,6 +78,24 @@ def test_durations_are_numbers(read_table, read, number_format):
         lines = (",".join(f"{h // 1:.0f}:{h % 1 * 60:02.0f}" for h in row) for row in hours)
         content = "a,b,c\n" + "\n".join(lines)
     np.testing.assert_allclose(read(content)[0], hours / 50)
+
+
+def test_durations_and_plain_numbers_do_not_mix(read):
+    rows = [[*row] for row in PARTS]
+    rows[1][0] = dt.time(12, 30)
+    text = "a,b,c\n" + "\n".join(",".join(map(str, row)) for row in rows)
+    for content in (workbook([list("abc"), *rows]), text):
+        with pytest.raises(ValueError, match=r"line 3\), column 'a': '12:30:00' is not a number"):
+            read(content)
+    with pytest.raises(ValueError, match="'8' is not a duration"):
+        read("a,b\n7:30,1:00\n8,2:00\n0,3:00\n6:15,4:00\n", parts=["a", "b"])
+
+
+def test_a_stray_byte_leaves_other_letters_alone(read_table):
+    content = beside_parts(["Étang", "süd", "X", "süd", "y", "z"]).encode().replace(b"X", b"\xe9")
+    frame, notices = read_table(content)
+    assert frame["extra"].tolist()[:3] == ["Étang", "süd", "é"]
+    assert "UTF-8 but for 1 bytes" in notices
 
 
 def test_a_time_of_day_is_not_taken_for_a_count(read):

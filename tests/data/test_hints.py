@@ -93,3 +93,4 @@ def test_transposed_files_name_their_columns_and_may_be_wide(read):
 def test_columns_that_sum_to_100_by_chance_are_parts(read):
     p = np.linspace(0.1, 0.9, 200)
     assert read(pd.DataFrame({"p": p, "q": 1 - p}).to_csv(index=False))[0].shape == (200, 2)
+    assert read("a,b\n" + "3,7\n7,3\n" * 10)[0].shape == (20, 2)

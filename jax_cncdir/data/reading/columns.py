@@ -13,13 +13,11 @@ import numpy as np
 from .. import numbers
 from ..notices import listing, notify
 from ..numbers import Kind
-from .grid import MOST_BYTES, SAMPLE, Grid
+from .grid import SAMPLE, Grid, check_cells
 from .layout import UNNAMED
 from .workbook import as_shown
 
 Cells = Sequence[str]
-# As many as the largest file can fill. Short rows under a wide header could ask for far more.
-_MOST_CELLS = MOST_BYTES // 2
 # Cells made of these characters alone mean to `float` what they mean to `numbers.parse`.
 _PLAIN = {
     ".": re.compile(r"[0-9.eE+-]*"),
@@ -81,9 +79,8 @@ class _Column:
         self.name, self.body, self.decimal, self.workbook = name, body, decimal, workbook
         self.values = np.full(len(body), np.nan)
         self.counts: Counter[Kind] = Counter()
-        self.filled = False
-        self.dates = 0
-        self.zoned = False
+        self.filled = self.has_amounts = False
+        self.dates = self.zoned = 0
         self.missing_words: set[str] = set()
         self.first_ambiguous: tuple[int, str] | None = None
         self.first_undated: tuple[int, str] | None = None
@@ -95,6 +92,7 @@ class _Column:
         if len(others) < len(cells) and not self.first_undated:
             i = next(i for i, value in enumerate(values) if not math.isnan(value))
             self.first_undated = (rows.start + i, cells[i])
+        self.has_amounts = self.has_amounts or any(abs(value) > 0 for value in values)
         read = {}
         for cell, count in Counter(cells[i] for i in others).items():
             kind = numbers.kind(cell)
@@ -102,11 +100,13 @@ class _Column:
             read[cell] = self.value(cell)
             if read[cell] is None and not self.first_ambiguous:
                 self.first_ambiguous = (rows.start + cells.index(cell), cell)
+            if kind is Kind.NUMBER and read[cell] != 0:
+                self.has_amounts = True
             if kind is Kind.MISSING:
                 self.missing_words |= {cell} - numbers.MISSING_TEXT
             elif date := _ISO_DATE.fullmatch(cell):
                 self.dates += count
-                self.zoned = self.zoned or bool(date["zone"])
+                self.zoned += count * bool(date["zone"])
             elif not self.first_undated:
                 self.first_undated = (rows.start + cells.index(cell), cell)
         for i in others:
@@ -119,7 +119,7 @@ class _Column:
         kind = numbers.kind(cell)
         if kind is Kind.WORD:
             return cell
-        if kind is Kind.DURATION and self.workbook:
+        if kind is Kind.DURATION and self.timed:
             return numbers.days(cell)
         if kind is Kind.CENSORED and (limit := numbers.stated_limit(cell)):
             # A frame does not remember the file's decimal mark, and is read with a point.
@@ -142,17 +142,18 @@ class _Column:
 
     @property
     def timed(self) -> bool:
-        return self.workbook and self.counts[Kind.DURATION] > 0
+        """Whether these are a workbook's durations. Beside 8, which has no unit, 7:30 is a word."""
+        return self.workbook and self.counts[Kind.DURATION] > 0 and not self.has_amounts
 
     def form(self) -> str:
         """One of "numbers", "mixed" (numbers beside other cells), "dates" and "text"."""
         figures, words = self.counts[Kind.NUMBER], self.counts[Kind.WORD]
-        if self.workbook:
+        if self.timed:
             figures += self.counts[Kind.DURATION]
         else:
             words += self.counts[Kind.DURATION]
         censored = self.counts[Kind.CENSORED]
-        if self.dates and self.dates == figures + words + censored:
+        if 0 < self.dates == figures + words + censored and self.zoned in (0, self.dates):
             return "dates"
         if words >= figures and (words or censored or self.missing_words):
             return "text"
@@ -221,11 +222,7 @@ def read_columns(
     body: Grid, names: list[str], decimal: str | None, workbook: bool
 ) -> tuple[dict[str, np.ndarray], list[str]]:
     """The columns by name, and the names of those that were durations."""
-    if len(body) * len(names) > _MOST_CELLS:
-        raise ValueError(
-            f"the table has {len(body)} rows of {len(names)} columns, and the limit is "
-            f"{_MOST_CELLS} cells; delete the columns that are not needed"
-        )
+    check_cells(len(body), len(names))
     columns = [_Column(name, body, decimal, workbook) for name in names]
     for rows, block in _by_column(body):
         for column, cells in zip(columns, block, strict=False):

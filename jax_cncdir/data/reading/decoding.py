@@ -6,6 +6,7 @@ import codecs
 import csv
 import io
 import re
+from collections import deque
 from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import BinaryIO
@@ -28,6 +29,8 @@ SNIFFED_LINES = 200
 _LONG_LINE = 2**16
 _SNIFFED_CHARACTERS = 2**21
 _CHUNK_BYTES = 2**16
+# What "surrogateescape" makes of a byte that is not UTF-8, and what is UTF-8 but not ASCII.
+_STRAY, _ACCENTED = re.compile("[\udc80-\udcff]"), re.compile("[^\x00-\x7f\udc80-\udcff]")
 NUMBER_LIKE = re.compile(r"\W*\d[\d\s.,:'eE%+-]*")
 
 
@@ -41,31 +44,45 @@ def _declared_encoding(head: bytes) -> str | None:
     return encoding
 
 
-def _encoding(file: BinaryIO) -> str:
-    """An encoding that is valid for the whole file."""
-    declared = _declared_encoding(file.read(400))
+def _chunks(file: BinaryIO, encoding: str, errors: str) -> Iterator[str]:
     file.seek(0)
-    decoder = codecs.getincrementaldecoder(declared or "utf-8")()
-    try:
-        while chunk := file.read(_CHUNK_BYTES):
-            decoder.decode(chunk)
-        decoder.decode(b"", final=True)
-    except UnicodeDecodeError as error:
-        if declared:
+    return codecs.iterdecode(iter(lambda: file.read(_CHUNK_BYTES), b""), encoding, errors)
+
+
+def _encoding(file: BinaryIO) -> tuple[str, bool]:
+    """The encoding of the whole file, and whether it has stray bytes from another."""
+    if declared := _declared_encoding(file.read(400)):
+        try:
+            deque(_chunks(file, declared, "strict"), maxlen=0)
+        except UnicodeDecodeError as error:
             byte = file.tell() - len(error.object) + error.start
             raise ValueError(f"the file is not valid {declared} text at byte {byte}") from None
+        return declared, False
+    stray = accented = 0
+    for chunk in _chunks(file, "utf-8", "surrogateescape"):
+        if not chunk.isascii():
+            stray += len(_STRAY.findall(chunk))
+            accented += len(_ACCENTED.findall(chunk))
+    if stray > accented:
         notify(
             "the file is not UTF-8, so it was read as Windows-1252; this can affect names, never "
             "numbers"
         )
-        return "cp1252"
-    return declared or "utf-8"
+        return "cp1252", False
+    if stray:
+        notify(f"the file is UTF-8 but for {stray} bytes, which were read as Windows-1252")
+    return "utf-8", stray > 0
+
+
+def _as_windows(stray: re.Match[str]) -> str:
+    return stray[0].encode(errors="surrogateescape").decode("cp1252", "replace")
 
 
 def _lines(file: BinaryIO) -> Iterator[str]:
-    encoding = _encoding(file)
+    encoding, has_strays = _encoding(file)
     file.seek(0)
-    with io.TextIOWrapper(file, encoding, errors="replace", newline="") as text:
+    errors = "surrogateescape" if has_strays else "replace"
+    with io.TextIOWrapper(file, encoding, errors, newline="") as text:
         for number, line in enumerate(text, 1):
             # Only the last line can end in these marks, since the others end in a line break.
             line = line.replace("\ufeff", "").rstrip("\x1a\x00")
@@ -73,7 +90,7 @@ def _lines(file: BinaryIO) -> Iterator[str]:
                 raise ValueError(
                     f"line {number} has a NUL byte, so the file is not text; save it as CSV"
                 )
-            yield line
+            yield _STRAY.sub(_as_windows, line) if has_strays else line
 
 
 def _split(lines: Iterable[str], delimiter: str) -> Iterator[NumberedRow]:

@@ -14,6 +14,8 @@ NumberedRow = tuple[int, Row]
 
 MOST_BYTES = 256 * 2**20
 MOST_COLUMNS = 1000
+# As many as the largest file can fill. Short rows under a wide header could ask for far more.
+_MOST_CELLS = MOST_BYTES // 2
 # A block takes about a megabyte when unpacked, and is long enough to share NumPy's overhead.
 _BLOCK_CELLS = 2**13
 # Enough rows to judge the layout and the decimal mark by.
@@ -28,6 +30,15 @@ def check_size(what: str, size: int) -> None:
         raise ValueError(
             f"{what} is {size / 2**20:.0f} MiB, and the limit is {MOST_BYTES // 2**20} MiB; "
             "load it yourself and pass an array to jax_cncdir.fit"
+        )
+
+
+def check_cells(rows: int, columns: int) -> None:
+    """Refuse a table of more than `_MOST_CELLS`, empty ones included."""
+    if rows * columns > _MOST_CELLS:
+        raise ValueError(
+            f"the table has {rows} rows of {columns} columns, and the limit is {_MOST_CELLS} "
+            "cells; delete the columns that are not needed"
         )
 
 

@@ -39,12 +39,15 @@ class _Numeric:
 
     def __init__(self, rows: Iterable[Row]) -> None:
         counts: defaultdict[int, Counter[Kind]] = defaultdict(Counter)
+        zeros: Counter[int] = Counter()
         for row in rows:
             kinds = list(map(numbers.kind, row))
             if Kind.NUMBER in kinds or Kind.DURATION in kinds:
                 for j, kind in enumerate(kinds):
                     counts[j][kind] += 1
-        self.timed = {j for j, c in counts.items() if c[Kind.DURATION] > c[Kind.NUMBER]}
+                zeros.update(j for j, cell in enumerate(row) if cell == "0")
+        # Among durations, no time at all is often a plain 0.
+        self.timed = {j for j, c in counts.items() if c[Kind.DURATION] > c[Kind.NUMBER] - zeros[j]}
         self.columns = [
             j for j, c in counts.items() if c[Kind.NUMBER] + c[Kind.DURATION] > c[Kind.WORD]
         ]

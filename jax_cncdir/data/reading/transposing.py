@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ..notices import listing, notify
 from ..numbers import is_number
-from .grid import BETWEEN, MOST_COLUMNS, NumberedRow, trimmed
+from .grid import BETWEEN, MOST_COLUMNS, NumberedRow, check_cells, trimmed
 from .layout import is_comment
 
 _CELL = re.compile(f"([^{BETWEEN}]*){BETWEEN}")
@@ -43,6 +43,7 @@ def _variables(rows: Iterable[NumberedRow]) -> list[_Variable]:
         del row  # before the next is read
     if not variables:
         raise ValueError("the file has no samples in columns; leave out --transpose")
+    check_cells(max(v.width for v in variables), len(variables))
     usual = median_high(v.width for v in variables)
     while 2 * variables[0].width < usual:
         skipped.append(variables.pop(0).line)

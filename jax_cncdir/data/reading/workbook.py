@@ -5,19 +5,16 @@ from __future__ import annotations
 import datetime as dt
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import closing, contextmanager
 from itertools import islice
 from typing import TYPE_CHECKING, Any, BinaryIO
 
 from ..notices import notify
-from ..numbers import SECONDS_A_DAY
 from .decoding import NUMBER_LIKE, SNIFFED_LINES
 from .grid import NumberedRow, check_size
 
 if TYPE_CHECKING:
-    from collections.abc import Generator
-
     from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 # As text, 1.234 could be read as thousands. This exponent marks it as a true number.
@@ -47,11 +44,9 @@ def _as_workbook() -> Iterator[None]:
 
 def _cell_text(value: Any) -> str:
     if isinstance(value, dt.timedelta):
-        seconds = value.total_seconds()
-        if seconds < 0:
-            return f"{seconds / SECONDS_A_DAY:.16e}"
-        minutes, seconds = divmod(seconds, 60)
-        clock = f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
+        sign = "-" if value.days < 0 else ""
+        minutes, seconds = divmod(abs(value.total_seconds()), 60)
+        clock = f"{sign}{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
         return clock.removesuffix(".000")
     text = str(value)
     if isinstance(value, float) and _LIKE_THOUSANDS.fullmatch(text):
@@ -71,7 +66,7 @@ def _duration_styles(sheet: ReadOnlyWorksheet) -> set[int]:
     return styles
 
 
-def _stored_rows(sheet: ReadOnlyWorksheet) -> Generator[NumberedRow]:
+def _stored_rows(sheet: ReadOnlyWorksheet) -> Generator[NumberedRow, None, None]:
     """The rows that hold something.
 
     The public `iter_rows` makes up every row and cell before the last one that is stored, even if
