@@ -1,1 +1,1 @@
-"""Running programs: compiling, the cache, devices and progress. No statistics."""
+"""Running programs: compiling, the cache, devices, progress and interruption. No statistics."""

@@ -28,7 +28,8 @@ def program(
     """`jax.jit(f)`, for calls from outside any transformation. It starts JAX's backend.
 
     Args:
-        name: all that f depends on besides its arguments and the package, to keep its trace by.
+        name: describes every value that f holds, to keep its trace by. If f holds code from outside
+            the package, such as a user's family, its trace is not kept.
         brief: it runs so briefly that optimising it would take longer.
     """
     options = _options() | ({"xla_backend_optimization_level": 0} if brief else {})

@@ -1,5 +1,9 @@
+import gc
 import json
 import os
+import signal
+import sys
+from contextlib import ExitStack
 from pathlib import Path
 
 import jax
@@ -7,12 +11,10 @@ import numpy as np
 import pytest
 
 import jax_cncdir as cd
-from jax_cncdir.cli import config, report, storage
+from jax_cncdir.cli import commands, config, report
 from jax_cncdir.cli.main import main
-from jax_cncdir.runtime import traces
 
 from .. import paper
-from ..reference import run_python
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 SKYE = "id,<b>A</b>,$F$,M,w\n" + "".join(
@@ -29,10 +31,7 @@ def strict(text):
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "skye.csv").write_text(SKYE)
-    before = jax.config.jax_persistent_cache_min_compile_time_secs
-    yield tmp_path
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", before)
-    traces.keep_in(None)
+    return tmp_path
 
 
 def run(folder, text):
@@ -159,18 +158,57 @@ def test_an_interrupted_run_leaves_earlier_results(folder, monkeypatch, module, 
     assert {path: path.read_bytes() for path in (folder / "out").iterdir()} == before
 
 
-@pytest.mark.slow
-def test_the_compilation_cache_is_used_or_done_without(folder):
-    code = "import sys; from jax_cncdir.cli.main import main; sys.exit(main(sys.argv[1:]))"
-    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    arguments = "fit", folder / "skye.csv", "--family", "dirichlet", "--json"
-    # No folder can be made inside a file.
-    outputs = [
-        run_python(code, *arguments, env=environment | {"XDG_CACHE_HOME": str(folder / home)})
-        for home in ("cache", "cache", "skye.csv")
-    ]
-    assert outputs[0] == outputs[1] == outputs[2]
-    for kind in ("trace-*", "jit_call-*"):
-        assert any((folder / "cache/jax_cncdir").glob(kind))
-    with pytest.raises(OSError, match=r"skye\.csv"):
-        storage.require_writable(folder / "skye.csv/out")
+def test_an_unwritable_folder_is_an_error_before_any_work(folder, monkeypatch, capsys):
+    monkeypatch.setattr(commands, "analyse", pytest.fail)
+    assert main(["run", "longleaf", "--out", "skye.csv/out"]) == 1
+    assert "skye.csv" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("library", [np, jax.numpy], ids=["numpy", "jax"])
+def test_running_out_of_memory_is_one_line(folder, monkeypatch, capsys, library):
+    # No address space holds an exbibyte.
+    monkeypatch.setattr(commands, "analyse", lambda _: library.ones(2**57).sum().item())
+    assert main(["run", "longleaf"]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("error: out of memory")
+
+
+def test_a_fault_of_the_package_keeps_its_traceback(folder, monkeypatch):
+    monkeypatch.setattr(commands, "analyse", lambda _: {}["fault"])
+    with pytest.raises(KeyError):
+        main(["run", "longleaf"])
+
+
+@pytest.mark.parametrize("flags", [[], ["--transpose"]])
+def test_transpose_is_a_key_of_the_data(folder, monkeypatch, capsys, flags):
+    def refuse(config, **_):
+        raise ValueError(config["data"]["transpose"])
+
+    monkeypatch.setattr(commands, "analyse", refuse)
+    main(["fit", "skye.csv", *flags])
+    assert capsys.readouterr().err == f"error: {bool(flags)}\n"
+
+
+@pytest.mark.parametrize("closed", [["stdout"], ["stderr"], ["stdout", "stderr"]], ids="+".join)
+def test_a_closed_pipe_loses_no_file(folder, monkeypatch, closed):
+    with ExitStack() as stack:
+        for name in closed:
+            reader, writer = os.pipe()
+            os.close(reader)
+            monkeypatch.setattr(sys, name, stack.enter_context(open(writer, "w")))
+        found = run(folder, 'families = ["Dirichlet"]\n[data]\nfile = "skye.csv"')
+        monkeypatch.undo()
+    assert found["notices"]
+    assert (folder / "out/report.html").read_text().count("<img") > 0
+
+
+def test_a_call_leaves_the_process_as_it_was(folder, monkeypatch):
+    def state():
+        return jax.config.values, signal.getsignal(signal.SIGINT), sys.stdout, sys.stderr
+
+    monkeypatch.setattr(sys, "argv", ["cncdir", "fit", "skye.csv", "--family", "Dirichlet"])
+    monkeypatch.setattr(gc, "freeze", lambda: None)
+    monkeypatch.setattr(sys, "stderr", None)  # as after 2>&-
+    before = state()
+    assert main() == 0
+    assert state() == before

@@ -1,46 +1,151 @@
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jax_cncdir.runtime import traces
+import jax_cncdir as cd
+from jax_cncdir.distributions import FAMILIES
+from jax_cncdir.runtime import cache, fingerprints, traces
 from jax_cncdir.runtime.compiling import program
+
+from ..reference import run_python
+
+X = np.arange(3.0)
 
 
 @pytest.fixture
-def run(tmp_path):
-    """Calls a new program, as a new process would, and says whether it had to be traced."""
+def run(tmp_path, configure, monkeypatch):
+    """Calls a new program, as a new process would, and says where its trace came from."""
+    configure(jax_compilation_cache_dir=str(tmp_path))
+    events = []
 
-    def run(x, name="double"):
-        traced = []
+    def spy(name, event):
+        real = getattr(traces.export, name)
+        monkeypatch.setattr(traces.export, name, lambda x: events.append(event) or real(x))
 
-        def f(x):
-            traced.append(x)
-            return 2 * x
+    spy("export", "new")
+    spy("deserialize", "disk")
 
-        np.testing.assert_array_equal(program(f, name)(x), 2 * x)
-        return bool(traced)
+    def run(x=X, name="double"):
+        events.clear()
+        np.testing.assert_array_equal(program(functools.partial(jnp.multiply, 2), name)(x), 2 * x)
+        return "".join(events) or "not kept"
 
-    traces.keep_in(tmp_path)
-    yield run
-    traces.keep_in(None)
+    return run
 
 
 def test_a_trace_serves_only_its_own_name_shapes_and_code(run, monkeypatch):
-    x = np.arange(3.0)
-    assert [run(x), run(x + 1)] == [True, False]
-    assert run(x, "other")
-    assert run(x[:2])
-    assert run(x.astype(np.float32))
-    monkeypatch.setattr(traces, "_code_digest", lambda: "edited")
-    assert run(x)
+    assert [run(), run(X + 1), run(name="other")] == ["new", "disk", "new"]
+    # The last has a weak type.
+    assert [run(x) for x in (X[:2], X.astype(np.float32), X[1], 1.0)] == ["new"] * 4
+    monkeypatch.setattr(fingerprints, "_code_digest", lambda: "edited")
+    assert run() == "new"
 
 
-def test_a_damaged_or_unwritable_trace_is_made_again(run, tmp_path):
-    x = np.arange(3.0)
+@pytest.mark.parametrize(
+    ("setting", "value", "sources"),
+    [
+        (jax.default_matmul_precision, "bfloat16", ["new", "disk"]),
+        (jax.threefry_partitionable, False, ["new", "disk"]),
+        (jax.default_prng_impl, "rbg", ["new", "disk"]),
+        (jax.enable_x64, False, ["new", "disk"]),
+        (jax.explain_cache_misses, False, ["disk", "disk"]),
+        (jax.debug_nans, True, ["not kept"] * 2),
+        (jax.disable_jit, True, ["not kept"] * 2),
+        (jax.default_device, "cpu", ["not kept"] * 2),
+    ],
+)
+def test_a_trace_serves_only_its_own_settings(run, setting, value, sources):
+    x = X.astype(np.float32)
     run(x)
-    (path,) = tmp_path.iterdir()
+    with setting(value):
+        assert [run(x), run(x)] == sources
+
+
+def test_nothing_is_kept_once_the_source_has_changed_on_disk(run, monkeypatch):
+    run()
+    (path, size, changed), *others = fingerprints._IMPORTED_SOURCES
+    monkeypatch.setattr(fingerprints, "_IMPORTED_SOURCES", [(path, size, changed - 1), *others])
+    assert run() == "not kept"
+
+
+def test_only_code_that_the_digest_covers_has_a_fingerprint(monkeypatch):
+    def has_one(held, arguments=()):
+        f = functools.partial(cd.fit, held)
+        return fingerprints.fingerprint(f, "name", arguments) is not None
+
+    class Pair(NamedTuple):
+        first: int
+
+    class Subclass(cd.CNcDir):
+        pass
+
+    assert all(map(has_one, FAMILIES.values()))
+    assert not any(map(has_one, [Subclass, {"law": [Subclass]}, Pair(1), jax.jit(lambda: 0)]))
+    assert not has_one(cd.CNcDir, Pair(1))
+    monkeypatch.setattr(cd.CNcDir, "log_prob", functools.wraps(cd.CNcDir.log_prob)(lambda: 0))
+    assert not has_one(cd.CNcDir)
+
+
+def test_a_damaged_or_unwritable_trace_is_made_again(run, configure, tmp_path):
+    run(X[:2])
+    (other,) = tmp_path.glob("trace-*")
+    run()
+    (path,) = set(tmp_path.glob("trace-*")) - {other}
     content = path.read_bytes()
-    for damaged in (b"", content[:-40], content[:-40] + bytes([content[-40] ^ 1]) + content[-39:]):
+    flipped = content[:-40] + bytes([content[-40] ^ 1]) + content[-39:]
+    for damaged in (b"", content[:-40], flipped, other.read_bytes()):
         path.write_bytes(damaged)
-        assert [run(x), run(x)] == [True, False]
-    traces.keep_in(path / "inside-a-file")
-    assert [run(x), run(x)] == [True, True]
+        assert [run(), run()] == ["new", "disk"]
+    configure(jax_compilation_cache_dir=str(path / "inside-a-file"))
+    with cache.managed():
+        assert [run(), run()] == ["new", "new"]
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"jax_compilation_cache_dir": None},
+        {"jax_enable_compilation_cache": False},
+        {"jax_persistent_cache_min_compile_time_secs": 1e3},
+        {"jax_persistent_cache_min_entry_size_bytes": 10**9},
+    ],
+    ids=lambda settings: next(iter(settings)),
+)
+def test_traces_obey_the_cache_settings(run, configure, tmp_path, settings):
+    configure(**settings)
+    run()
+    assert not list(tmp_path.iterdir())
+
+
+def test_traces_stay_within_the_limit(run, tmp_path, monkeypatch):
+    run(name="a")
+    (first,) = tmp_path.glob("trace-*")
+    monkeypatch.setattr(cache, "DEFAULT_LIMIT", 2.5 * first.stat().st_size)
+    assert [run(name=name) for name in "bacab"] == ["new", "disk", "new", "disk", "new"]
+
+
+@pytest.mark.slow
+def test_a_new_process_reuses_a_fit_but_not_an_edited_family(tmp_path):
+    code = """
+import sys, jax, jax_cncdir as cd
+jax.config.update("jax_compilation_cache_dir", sys.argv[1])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+class Scaled(cd.Dirichlet):
+    def __init__(self, concentration, *, validate_args=None):
+        super().__init__(concentration, validate_args=validate_args)
+
+    def _log_kernel(self, x):
+        return super()._log_kernel(x) + float(sys.argv[2])
+
+print(*(cd.fit(law, cd.datasets.skye()).log_likelihood for law in (cd.Dirichlet, Scaled)))
+"""
+    for shift in (0, 1):
+        own, scaled = map(float, run_python(code, tmp_path, shift).split())
+        assert scaled - own == pytest.approx(23 * shift)
+        assert len(list(tmp_path.glob("trace-*"))) == 1
+        assert len(list(tmp_path.glob("jit_call-*"))) == 2 + shift
