@@ -7,16 +7,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from ..distributions import SimplexDistribution
 from ..models.problem import Problem
 from ..models.tilt import tilt_note
-from ..models.uncertainty import require_level
 from ..text import Summary, Table, number
 from .bootstrap import bootstrap_estimates
 from .convergence import Verdict
 from .profile import boundary_limit, profile_intervals
+from .results import HEADER, Result, wald_cells, wald_ends
 
 BOUNDARY_LEGEND = (
     "At the boundary the table gives the parameter itself, not a coefficient, with the far end of "
@@ -26,7 +25,7 @@ BOUNDARY_LEGEND = (
 _MOST_PROFILED = 40
 
 
-class Estimates:
+class Estimates(Result):
     """What `Fit` and `Fits` share. In `Fits`, every array has a leading axis over the data sets.
 
     Attributes:
@@ -55,6 +54,7 @@ class Estimates:
         self.labels = tuple(
             label for label, free in zip(problem.naming.labels, problem.free, strict=True) if free
         )
+        self.dimension = len(self.labels)
         self.covariance = verdict.covariance[..., problem.free, :][..., problem.free]
         self.log_likelihood, self.converged, self.message = (
             verdict.log_likelihood,
@@ -63,24 +63,12 @@ class Estimates:
         )
 
     @property
-    def aic(self) -> Any:
-        """2 k - 2 log-likelihood, for k elements that are not fixed."""
-        return 2 * len(self.labels) - 2 * self.log_likelihood
-
-    @property
-    def bic(self) -> Any:
-        """k log n - 2 log-likelihood."""
-        return len(self.labels) * np.log(self.n) - 2 * self.log_likelihood
-
-    @property
     def distribution(self) -> SimplexDistribution:
         """The fitted law, in JAX's default dtype."""
         return self.problem.law_at(self.theta)
 
     def _wald(self, level: float) -> np.ndarray:
-        require_level(level)
-        half = special.ndtri((1 + level) / 2) * self._errors
-        return np.stack([self._estimates - half, self._estimates + half])
+        return wald_ends(self._estimates, self._errors, level)
 
     def _by_name(self, ends: np.ndarray) -> dict[str, np.ndarray]:
         return {name: np.moveaxis(x, 0, -1) for name, x in self.problem.naming.named(ends).items()}
@@ -145,8 +133,8 @@ class Fit(Estimates):
         zeros = int((self.problem.data.x == 0).sum())
         return Summary(
             self._title(),
-            Table(["parameter", "estimate", "std. error", "2.5%", "97.5%"], estimate_rows(self)),
-            f"log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}",
+            Table(HEADER, estimate_rows(self)),
+            self._criteria(),
             f"{zeros} zeros were read as below their detection limits." if zeros else "",
             tilt_note(self.problem),
             self.message,
@@ -164,18 +152,12 @@ class Fit(Estimates):
         peak = self.log_likelihood
         return {i: boundary_limit(problem, self.theta, peak, i, 0.95) for i in on_bound}
 
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
-
 
 def estimate_rows(fit: Fit) -> list[list[str]]:
     """For each element: its name, estimate, standard error and 95% Wald interval."""
-    problem, (low, high), rows = fit.problem, fit._wald(0.95), []
+    problem, table, rows = fit.problem, wald_cells(fit._estimates, fit._errors), []
     for i in problem.naming.display_order:
-        cells = [number(x[i]) for x in (fit._estimates, fit._errors, low, high)]
+        cells = table[i]
         if not problem.free[i]:
             cells[1] = "fixed"
         elif fit.verdict.at_boundary[i] and not problem.model.own_scale[i]:
@@ -233,6 +215,3 @@ class Fits(Estimates):
             Table(["parameter", "mean", "std. deviation", "on the boundary"], rows),
             tilt_note(self.problem),
         )
-
-    def __repr__(self) -> str:
-        return str(self.summary())
