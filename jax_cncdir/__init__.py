@@ -28,6 +28,7 @@ from .distributions import (
     NcDir,
     NoncentralChi2,
 )
+from .likelihood.any_model.fitting import fit_model
 from .likelihood.fits import fit, fit_many
 from .likelihood.regression import regress
 
@@ -49,6 +50,7 @@ __all__ = [
     "default_priors",
     "fit",
     "fit_many",
+    "fit_model",
     "goodness_of_fit",
     "lr_test",
     "posterior_model",

@@ -1,0 +1,1 @@
+"""Maximum likelihood for a NumPyro model that the user wrote."""
