@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +14,12 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import constraints
+from numpyro.infer.util import potential_energy
 
 from ..data.observations import observe
 from ..distributions import supports
 from ..models.families import as_family
+from ..models.groups import shifted
 from ..models.model import Model
 from ..models.problem import Problem
 from .chart import Chart
@@ -45,11 +48,10 @@ class Data(NamedTuple):
         )
 
 
-def row_log_likelihoods(model: Model, theta: Array, data: Data) -> Array:
-    """Each row's log-likelihood, without its weight."""
-    return model.log_likelihoods(
-        model.row_values(theta, data.design, data.fixed), data.x, data.limits
-    )
+def row_log_likelihoods(model: Model, theta: Array, data: Data, offsets: Any = None) -> Array:
+    """Each row's log-likelihood, without its weight. `offsets` are those of any groups."""
+    values = shifted(model, model.row_values(theta, data.design, data.fixed), offsets)
+    return model.log_likelihoods(values, data.x, data.limits)
 
 
 class _Prior(dist.Distribution):
@@ -100,6 +102,24 @@ def joint_model(chart: Chart, data: Data, observed: bool = True) -> None:
         numpyro.sample(
             "x", _Likelihood(chart.model, theta, data), obs=data.x.T if observed else None
         )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Joint:
+    """`joint_model` as a `Target`."""
+
+    dense_mass: ClassVar[Any] = True
+    chart: Chart
+
+    def near(self, theta: Array) -> Array:
+        return self.chart.near(theta)
+
+    def potential(self, data: Data, position: Array) -> Array:
+        return potential_energy(joint_model, (self.chart, data), {}, {SITE: position})
+
+    def record(self, data: Data, position: Array) -> dict[str, Any]:
+        return {"theta": self.chart.unpack(position)[0]}
 
 
 def posterior_model(

@@ -1,4 +1,4 @@
-"""Runs NumPyro's NUTS kernel on `joint_model`.
+"""Runs NumPyro's NUTS kernel on a posterior.
 
 The data and priors are arguments of the compiled program, so other data of the same shape reuse it.
 Chains run one to a device, or in threads where there is one device.
@@ -10,18 +10,17 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from typing import Any
+from typing import Any, ClassVar, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 from numpyro.infer import NUTS
-from numpyro.infer.util import potential_energy
 
 from ..runtime import devices
-from .chart import Chart
-from .joint import SITE, Data, joint_model
+from .joint import Data
 
 # Transitions between reports of progress.
 _CHUNK = 100
@@ -29,38 +28,53 @@ _CHUNK = 100
 _JITTER = 0.3
 
 
+class Target(Protocol):
+    """A posterior in the sampler's coordinates, as a pytree."""
+
+    dense_mass: ClassVar[Any]
+    """As NUTS takes it."""
+
+    def near(self, theta: Array) -> Any:
+        """A position close to a flat vector."""
+
+    def potential(self, data: Data, position: Any) -> Array:
+        """Minus the log posterior density."""
+
+    def record(self, data: Data, position: Any) -> dict[str, Any]:
+        """What to keep of a draw, with its flat vector as "theta"."""
+
+
 @jax.jit
-def _potential(chart: Chart, data: Data, coordinates: Array) -> Array:
-    return potential_energy(joint_model, (chart, data), {}, {SITE: coordinates})
+def _potential(target: Target, data: Data, position: Any) -> Array:
+    return target.potential(data, position)
 
 
 @cache
 def _programs(
-    mesh: Any, num_warmup: int, target: float
+    mesh: Any, num_warmup: int, acceptance: float
 ) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    def kernel_and_state(
-        chart: Chart, data: Data, key: Array, coordinates: Array
-    ) -> tuple[NUTS, Any]:
+    def kernel_and_state(target: Target, data: Data, key: Array, position: Any) -> tuple[NUTS, Any]:
         kernel = NUTS(
-            potential_fn=lambda u: _potential(chart, data, u),
-            dense_mass=True,
-            target_accept_prob=target,
+            potential_fn=lambda u: _potential(target, data, u),
+            dense_mass=target.dense_mass,
+            target_accept_prob=acceptance,
         )
-        return kernel, kernel.init(key, num_warmup, coordinates, (), {})
+        return kernel, kernel.init(key, num_warmup, position, (), {})
 
-    def start(chart: Chart, data: Data, key: Array, theta: Array) -> Any:
+    def start(target: Target, data: Data, key: Array, theta: Array) -> Any:
         first, second = jax.random.split(key)
-        coordinates = chart.near(theta) + _JITTER * jax.random.normal(first, (chart.size,))
-        state = kernel_and_state(chart, data, second, coordinates)[1]
+        flat, unravel = ravel_pytree(target.near(theta))
+        position = unravel(flat + _JITTER * jax.random.normal(first, flat.shape))
+        state = kernel_and_state(target, data, second, position)[1]
         # Weak types would make the second chunk compile again.
         return jax.tree.map(lambda x: lax.convert_element_type(x, jnp.asarray(x).dtype), state)
 
-    def advance(chart: Chart, data: Data, state: Any, count: Array) -> tuple[Any, dict[str, Array]]:
-        kernel = kernel_and_state(chart, data, state.rng_key, state.z)[0]
+    def advance(target: Target, data: Data, state: Any, count: Array) -> tuple[Any, dict[str, Any]]:
+        kernel = kernel_and_state(target, data, state.rng_key, state.z)[0]
 
-        def record(state: Any) -> dict[str, Array]:
+        def record(state: Any) -> dict[str, Any]:
             return {
-                "theta": chart.unpack(state.z)[0],
+                **target.record(data, state.z),
                 "diverging": state.diverging,
                 "energy": state.energy,
                 "n_steps": state.num_steps,
@@ -79,25 +93,33 @@ def _programs(
     return devices.on_each(start, mesh), devices.on_each(advance, mesh)
 
 
+def chains_at_once(chains: int) -> int:
+    """How many of so many chains one call of the program runs, each on its own device."""
+    return max(d for d in range(1, jax.local_device_count() + 1) if chains % d == 0)
+
+
 def run_chains(
-    chart: Chart,
+    target: Target,
     data: Data,
     starts: np.ndarray,
     key: Array,
     num_warmup: int,
-    num_samples: int,
-    target: float,
+    kept: range,
+    acceptance: float,
     report: Callable[[int], Any],
-) -> dict[str, np.ndarray]:
-    """Draws and sampler statistics of shape (chains, draws, ...), one chain for each start."""
+) -> dict[str, Any]:
+    """Draws and sampler statistics of shape (chains, draws, ...), one chain for each start.
+
+    `kept` counts transitions from the first of the warm-up.
+    """
     chains = len(starts)
-    width = max(d for d in range(1, jax.local_device_count() + 1) if chains % d == 0)
+    width = chains_at_once(chains)
     mesh = devices.mesh(most=width)
-    start, advance = _programs(mesh, num_warmup, target)
+    start, advance = _programs(mesh, num_warmup, acceptance)
     with jax.enable_x64(True):
         keys = np.asarray(jax.random.key_data(jax.random.split(key, chains)))
         shared = devices.place(
-            jax.tree.map(lambda x: np.broadcast_to(x, (width, *np.shape(x))), (chart, data)), mesh
+            jax.tree.map(lambda x: np.broadcast_to(x, (width, *np.shape(x))), (target, data)), mesh
         )
         groups = [slice(i, i + width) for i in range(0, chains, width)]
         states = [start(*shared, *devices.place((keys[g], starts[g]), mesh)) for g in groups]
@@ -107,22 +129,19 @@ def run_chains(
             "allow values near the data's"
         )
 
-    def run(group: int, count: int) -> dict[str, np.ndarray]:
+    def run(group: int, count: int) -> dict[str, Any]:
         with jax.enable_x64(True):
             states[group], records = advance(
                 *shared, states[group], devices.place(np.full(width, count), mesh)
             )
-            return {name: np.asarray(x)[:, :count] for name, x in records.items()}
+            return jax.tree.map(lambda x: np.asarray(x)[:, :count], records)
 
     run(0, 0)  # compiles once, before the threads could each do so
-    kept, total = [], num_warmup + num_samples
+    chunks = []
     with ThreadPoolExecutor(min(os.cpu_count() or 1, len(groups)) if width == 1 else 1) as pool:
-        for done in range(0, total, _CHUNK):
-            count = min(_CHUNK, total - done)
+        for done in range(0, kept.stop, _CHUNK):
+            count = min(_CHUNK, kept.stop - done)
             records = list(pool.map(run, range(len(groups)), [count] * len(groups)))
-            kept.append({name: np.concatenate([r[name] for r in records]) for name in records[0]})
+            chunks.append(jax.tree.map(lambda *x: np.concatenate(x), *records))
             report(count * chains)
-    return {
-        name: np.concatenate([chunk[name] for chunk in kept], axis=1)[:, num_warmup:]
-        for name in kept[0]
-    }
+    return jax.tree.map(lambda *x: np.concatenate(x, axis=1)[:, kept.start :], *chunks)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,32 +11,42 @@ import numpy as np
 from jax import Array, lax
 
 from ..distributions import SimplexDistribution
-from ..models.answers import Answers
+from ..models.groups import GroupDraws, offsets_at, shifted
 from ..models.model import Model
-from ..models.problem import Problem
+from ..models.problem import Problem, Rows
 from ..models.tilt import tilt_note
-from ..models.uncertainty import Draws
 from ..runtime.keys import as_key
-from ..text import Summary, Table, number
-from .diagnostics import complaints, r_hat_and_ess
+from ..text import Summary
+from .exporting import inference_data
 from .joint import Data, row_log_likelihoods
+from .variables import Variables
 
 # Numbers in the largest array over draws and rows that a method will make.
 _MOST_NUMBERS = 2**29
 
 
-@partial(jax.jit, static_argnums=0)
-def _pointwise(model: Model, thetas: Array, data: Data) -> Array:
-    return lax.map(lambda theta: data.weights * row_log_likelihoods(model, theta, data), thetas)
+def _offsets(effects: list[Array], indices: list[Array]) -> Any:
+    """The fitted rows' offsets in one draw; None without groups."""
+    return sum(x[index] for x, index in zip(effects, indices, strict=True)) if effects else None
 
 
 @partial(jax.jit, static_argnums=0)
-def _replicates(model: Model, thetas: Array, data: Data, key: Array) -> Array:
-    def one(pair: tuple[Array, Array]) -> Array:
-        law = model.law(model.row_values(pair[0], data.design, data.fixed))
-        return law.sample(pair[1], () if law.batch_shape else data.weights.shape)
+def _pointwise(model: Model, draws: tuple, data: Data, indices: list[Array]) -> Array:
+    def one(draw: tuple) -> Array:
+        return data.weights * row_log_likelihoods(model, draw[0], data, _offsets(draw[1], indices))
 
-    return lax.map(one, (thetas, jax.random.split(key, len(thetas))))
+    return lax.map(one, draws)
+
+
+@partial(jax.jit, static_argnums=0)
+def _replicates(model: Model, draws: tuple, data: Data, indices: list[Array], key: Array) -> Array:
+    def one(draw: tuple) -> Array:
+        theta, effects, key = draw
+        values = model.row_values(theta, data.design, data.fixed)
+        law = model.law(shifted(model, values, _offsets(effects, indices)))
+        return law.sample(key, () if law.batch_shape else data.weights.shape)
+
+    return lax.map(one, (*draws, jax.random.split(key, len(draws[0]))))
 
 
 def thinned(thetas: np.ndarray, num_draws: int | None) -> np.ndarray:
@@ -68,23 +78,16 @@ class Posterior:
         thetas: np.ndarray,
         stats: dict[str, np.ndarray],
         losses: np.ndarray | None = None,
+        groups: Sequence[GroupDraws] = (),
     ) -> None:
         self.problem, self._stats, self._chains, self.losses = problem, stats, len(thetas), losses
         self.family, self.parts = problem.family.law, problem.data.parts
         self.thetas = thetas.reshape(-1, thetas.shape[-1])
-        self._draws = problem.naming.reported(self.thetas)
-        self.samples = problem.naming.named(self._draws, lacking=0)
+        self._groups, self._variables = groups, Variables(problem, self.thetas, groups)
+        self.samples = self._variables.samples()
         self.divergences = int(np.sum(stats.get("diverging", 0)))
-        self._r_hat, self._ess = np.full((2, problem.model.size), np.nan)
         if losses is None:
-            free = problem.free
-            self._r_hat[free], self._ess[free] = r_hat_and_ess(self._by_chain(self._draws[:, free]))
-            faults = complaints(
-                np.array(problem.naming.labels)[free].tolist(),
-                self._r_hat[free],
-                self._ess[free],
-                self.divergences,
-            )
+            faults = self._variables.diagnose(self._chains, self.divergences)
             self.converged = not faults
             self.message = (
                 " ".join(["Do not trust these draws yet.", *faults])
@@ -100,35 +103,48 @@ class Posterior:
                 "This is a variational approximation, whose accuracy no diagnostic here checks. "
                 "It suits large data; compare it with sample_posterior on a subset."
             )
-        self.r_hat, self.ess = problem.naming.named(self._r_hat), problem.naming.named(self._ess)
+        self.r_hat, self.ess = self._variables.diagnostics()
 
     def _by_chain(self, x: np.ndarray) -> np.ndarray:
         return x.reshape(self._chains, -1, *x.shape[1:])
 
-    def _laws(self, thetas: np.ndarray, matrices: Any = None) -> SimplexDistribution:
-        each = [self.problem.values_at(theta, matrices) for theta in thetas]
-        return self.problem.model.law({n: np.stack([v[n] for v in each]) for n in each[0]})
+    def _some(self, num_draws: int | None) -> np.ndarray:
+        return thinned(np.arange(len(self.thetas)), num_draws)
+
+    def _laws(self, draws: np.ndarray, rows: Rows) -> SimplexDistribution:
+        model = self.problem.model
+        each = [self.problem.values_at(theta, rows.matrices) for theta in self.thetas[draws]]
+        values = {name: np.stack([own[name] for own in each]) for name in each[0]}
+        return model.law(shifted(model, values, offsets_at(self._groups, rows.labels, draws)))
 
     @property
     def distribution(self) -> SimplexDistribution:
-        """The law at each draw, as a batch; in a regression, of shape (draws, rows)."""
-        return self._laws(self.thetas)
+        """The law at each draw, as a batch; in a regression, of shape (draws, rows).
 
-    def _over_rows(self, f: Callable[..., Array], thetas: np.ndarray, *args: Any) -> np.ndarray:
-        if len(thetas) * self.problem.data.x.size > _MOST_NUMBERS:
+        With group terms, each row has its own group's effect.
+        """
+        labels = {g.column: np.array(g.levels, object)[g.index] for g in self.problem.groups}
+        return self._laws(self._some(None), Rows([d.matrix for d in self.problem.designs], labels))
+
+    def _over_rows(self, f: Callable[..., Array], num_draws: int | None, *args: Any) -> np.ndarray:
+        some = self._some(num_draws)
+        if len(some) * self.problem.data.x.size > _MOST_NUMBERS:
             raise ValueError(
-                f"{len(thetas)} draws of {len(self.problem.data.x)} rows would take over 4 GB; "
+                f"{len(some)} draws of {len(self.problem.data.x)} rows would take over 4 GB; "
                 "use fewer draws"
             )
+        draws = self.thetas[some], [group.effects[some] for group in self._groups]
+        indices = [group.grouping.index for group in self._groups]
         with jax.enable_x64(True):
-            return np.asarray(f(self.problem.model, thetas, Data.of(self.problem), *args))
+            return np.asarray(f(self.problem.model, draws, Data.of(self.problem), indices, *args))
 
     def predictive(self, key: Any, num_draws: int | None = None) -> np.ndarray:
         """One simulated data set for each draw, or for `num_draws` of them: (draws, n, K).
 
-        Where the data have zeros, parts below their detection limits are zero here too.
+        Where the data have zeros, parts below their detection limits are zero here too. With
+        group terms, these are new rows of the fitted groups, with the effects of each draw.
         """
-        x = self._over_rows(_replicates, thinned(self.thetas, num_draws), as_key(key))
+        x = self._over_rows(_replicates, num_draws, as_key(key))
         if self.problem.data.limits is None:
             return x
         x = np.where(x < self.problem.data.limits, 0, x)
@@ -138,14 +154,13 @@ class Posterior:
         """The draws, data, weighted pointwise log-likelihood and predictive draws, for ArviZ.
 
         The result is an `InferenceData` before ArviZ 1.0, and an xarray `DataTree` from then on.
+        With group terms, the log-likelihood is given the groups' effects, so LOO and `compare`
+        judge the prediction of a new row in a known group.
         """
-        import arviz
-        import xarray
-
         problem = self.problem
         groups = {
             "posterior": {name: self._by_chain(x) for name, x in self.samples.items()},
-            "log_likelihood": {"x": self._by_chain(self._over_rows(_pointwise, self.thetas))},
+            "log_likelihood": {"x": self._by_chain(self._over_rows(_pointwise, None))},
             "observed_data": {"x": problem.data.x},
         }
         groups |= {"sample_stats": self._stats} if self._stats else {}
@@ -154,56 +169,16 @@ class Posterior:
             if predictive
             else {}
         )
-        coords: dict[str, Any] = {
-            "part": list(self.parts),
-            "row": np.flatnonzero(problem.data.kept),
-        }
-        dims = {"x": ["row", "part"]}
-        terms = problem.naming.terms
-        coords |= {f"{name}_term": list(own) for name, own in terms.items()}
-        for p in problem.model.plain.parameters:
-            dims[p.name] = [f"{p.name}_term"] * (p.name in terms) + ["part"] * len(p.event)
-
-        def dataset(group: str) -> Any:
-            lead = [] if group == "observed_data" else ["chain", "draw"]
-            arrays = {
-                name: ([*lead, *dims.get(name, [])][: x.ndim], x)
-                for name, x in groups[group].items()
-            }
-            result = xarray.Dataset(
-                arrays, attrs={"inference_library": "jax_cncdir", "family": self.family.__name__}
-            )
-            return result.assign_coords(
-                {d: coords.get(str(d), np.arange(size)) for d, size in result.sizes.items()}
-            )
-
-        datasets = {group: dataset(group) for group in groups}
-        if int(arviz.__version__.split(".")[0]) < 1:
-            return arviz.InferenceData(**datasets)
-        return xarray.DataTree.from_dict(datasets)
+        return inference_data(problem, groups)
 
     def summary(self) -> Summary:
         """Means, central 95% intervals and diagnostics, for a terminal or a notebook."""
-        problem, rows = self.problem, []
-        for i in problem.naming.display_order:
-            x = self._draws[:, i]
-            if not problem.free[i]:
-                rows.append([problem.naming.labels[i], number(x[0]), "fixed", "", "", "", "", ""])
-                continue
-            numbers = [x.mean(), x.std(), *np.quantile(x, [0.025, 0.5, 0.975])]
-            checks = (
-                ["", ""]
-                if np.isnan(self._ess[i])
-                else [f"{self._ess[i]:.0f}", f"{self._r_hat[i]:.3f}"]
-            )
-            rows.append([problem.naming.labels[i], *map(number, numbers), *checks])
+        problem = self.problem
         return Summary(
             f"{self.family.__name__} posterior from {len(problem.data.x)} compositions: "
-            f"{len(self._draws)} draws"
+            f"{len(self.thetas)} draws"
             + (f" in {self._chains} chains" if self._chains > 1 else ""),
-            Table(
-                ["parameter", "mean", "sd", "2.5%", "median", "97.5%", "bulk ESS", "R-hat"], rows
-            ),
+            self._variables.table(),
             tilt_note(self.problem),
             self.message,
         )
@@ -213,15 +188,3 @@ class Posterior:
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
-
-
-class RegressionPosterior(Answers, Posterior):
-    """A `Posterior` whose `samples` are coefficients, of shape (draws, terms, K)."""
-
-    @property
-    def uncertainty(self) -> Draws:
-        return Draws(self.problem, self.thetas)
-
-    def predict(self, table: Any, num_draws: int | None = None) -> SimplexDistribution:
-        """The law for each draw and each new row, as a batch of shape (draws, rows)."""
-        return self._laws(thinned(self.thetas, num_draws), self.problem.matrices_at(table))

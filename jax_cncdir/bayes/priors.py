@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
+from numpyro.distributions import constraints
 
+from ..models.design import Design
 from ..models.families import as_family
 from ..models.model import Model
 from ..models.parameters import Parameter
@@ -30,6 +32,23 @@ def default_prior(model: Model, p: Parameter) -> dist.Distribution:
     if p.bounded:
         return dist.Uniform(0.0, 1.0)
     return (dist.Normal if p.signed else dist.LogNormal)(*prior_scales(model, p))
+
+
+def default_coefficients(model: Model, p: Parameter, design: Design) -> dist.Distribution:
+    """The prior in a design's orthonormal basis, where a slope is per standard deviation."""
+    loc, scale = prior_scales(model, p)
+    level = design.project(np.ones(len(design.matrix))).reshape(-1, *(1,) * len(p.event))
+    return dist.Normal(loc * level, np.where(abs(level) > 1e-8, scale, scale / 2))
+
+
+def group_sd_prior(model: Model, p: Parameter, name: str, given: Any) -> dist.Distribution:
+    """The priors of a parameter's standard deviations between groups, as a batch."""
+    prior = dist.HalfNormal(prior_scales(model, p)[1] / 2) if given is None else given
+    whole = expanded(name, prior, p.event)
+    if prior.event_dim:
+        raise ValueError(f"the prior for {name} must be a law of one number, or a batch of them")
+    require_domain(Parameter(name, p.event, constraints.positive), whole)
+    return prior.expand(p.event or (1,))
 
 
 def default_priors(family: Any) -> dict[str, dist.Distribution]:
@@ -75,6 +94,26 @@ def expanded(name: str, prior: Any, shape: tuple[int, ...]) -> dist.Distribution
             f"the prior for {name} has shape {prior.shape()}, which does not broadcast to {shape}"
         )
     return prior.expand(batch).to_event()
+
+
+def elements_of(name: str, prior: Any, shape: tuple[int, ...], index: Any) -> dist.Distribution:
+    """The prior of some elements, from one for all of `shape`."""
+    expanded(name, prior, shape)
+    while isinstance(prior, dist.Independent | dist.ExpandedDistribution):
+        prior = prior.base_dist
+    if not prior.shape():
+        return prior
+    try:
+        arguments = {key: getattr(prior, key) for key in prior.arg_constraints}
+        own = type(prior)(**{k: np.broadcast_to(x, shape)[index] for k, x in arguments.items()})
+    except (TypeError, ValueError):
+        own = None
+    if own is None or prior.event_dim:
+        raise ValueError(
+            f"{name} has a formula for each part, and this prior cannot be split by part; give "
+            "one law for every coefficient, or a plain one such as Normal with arrays in it"
+        )
+    return own
 
 
 def require_domain(p: Parameter, prior: dist.Distribution) -> None:

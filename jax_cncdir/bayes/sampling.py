@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,12 +18,17 @@ from ..models.starts import default_starts
 from ..runtime.keys import as_key
 from ..runtime.progress import progress_bar
 from .chart import Chart
-from .joint import Data
-from .nuts import run_chains
-from .posterior import Posterior, RegressionPosterior
+from .grouped import Grouped
+from .joint import Data, Joint
+from .nuts import Target, chains_at_once, run_chains
+from .posterior import Posterior
+from .regression import RegressionPosterior
 from .svi import run_svi
 
 _DRAWS, _CHAINS, _TARGET = 1000, 4, 0.95
+# Two short runs find the groups' effects, about which their coordinates are then laid out. Each
+# keeps these transitions.
+_PILOTS, _PILOT_DRAWS = 2, range(30, 50)
 
 
 def _require_counts(**counts: Any) -> None:
@@ -35,6 +41,25 @@ def _require_counts(**counts: Any) -> None:
 def _chart(problem: Problem, priors: Mapping[str, Any] | None) -> Chart:
     with jax.enable_x64(True):
         return Chart.of(problem, priors)
+
+
+def _grouped(
+    problem: Problem,
+    priors: Mapping[str, Any] | None,
+    starts: np.ndarray,
+    run: Callable[..., dict[str, Any]],
+) -> Grouped:
+    """The target of a problem with groups. `run` shares its program with the chains to come."""
+    with jax.enable_x64(True):
+        target, data = Grouped.of(problem, priors), Data.of(problem)
+    target = target.about(data, starts[0], None)
+    # As many chains as run at once anyway.
+    starts = starts[: chains_at_once(len(starts))]
+    for _ in range(_PILOTS):
+        draws = run(target, starts=starts, kept=_PILOT_DRAWS, report=lambda _: None)
+        effects = [x.mean((0, 1)) for x in draws["effects"]]
+        target = target.about(data, draws["theta"].mean((0, 1)), effects)
+    return target
 
 
 def nuts_posterior(
@@ -51,23 +76,27 @@ def nuts_posterior(
     _require_counts(num_warmup=num_warmup, num_samples=num_samples, num_chains=num_chains)
     if not 0 < target_accept_prob < 1:
         raise ValueError(f"target_accept_prob must lie between 0 and 1; got {target_accept_prob}")
-    chart, starts = _chart(problem, priors), default_starts(problem)
-    starts = starts[np.arange(num_chains) % len(starts)]
-    with progress_bar(
-        num_chains * (num_warmup + num_samples), f"NUTS, {problem.family.name}", progress
-    ) as bar:
-        stats = run_chains(
-            chart,
-            Data.of(problem),
-            starts,
-            as_key(key),
-            num_warmup,
-            num_samples,
-            target_accept_prob,
-            bar.update,
-        )
-    posterior = (RegressionPosterior if problem.designs else Posterior)(
-        problem, stats.pop("theta"), stats
+    starts = default_starts(problem)
+    starts, total = starts[np.arange(num_chains) % len(starts)], num_warmup + num_samples
+    run = partial(
+        run_chains,
+        data=Data.of(problem),
+        key=as_key(key),
+        num_warmup=num_warmup,
+        acceptance=target_accept_prob,
+    )
+    target: Target = (
+        _grouped(problem, priors, starts, run)
+        if problem.varying
+        else Joint(_chart(problem, priors))
+    )
+    with progress_bar(num_chains * total, f"NUTS, {problem.family.name}", progress) as bar:
+        stats = run(target, starts=starts, kept=range(num_warmup, total), report=bar.update)
+    thetas, groups = stats.pop("theta"), (stats.pop("sd", []), stats.pop("effects", []))
+    posterior = (
+        RegressionPosterior(problem, thetas, stats, *groups)
+        if problem.designs
+        else Posterior(problem, thetas, stats)
     )
     if not posterior.converged:
         notify(posterior.message, RuntimeWarning)
@@ -131,10 +160,15 @@ def sample_regression(
     parameter at the mean covariates has its `default_priors` law, and the effect of one standard
     deviation of each orthogonalised term is normal with half that law's scale.
 
+    A term `(1 | site)` in the formula of `mean` adds to each part's log-odds an effect of each
+    site, which is Normal(0, sd). `samples` then has "mean_sd_site", of shape (draws, K), and
+    "mean_by_site", of shape (draws, sites, K); likewise for any other parameter and column. The
+    prior of sd is half-normal with the slopes' scale, unless `priors` has one under its name.
+
     Example::
 
-        post = sample_regression(cd.Dirichlet, table, parts, key=0, mean="depth")
-        post.predict({"depth": [20.0]}).mean.mean(0)
+        post = sample_regression(cd.Dirichlet, table, parts, key=0, mean="depth + (1 | site)")
+        post.predict({"depth": [20.0], "site": ["north"]}).mean.mean(0)
     """
     problem = table_problem(
         as_family(family),

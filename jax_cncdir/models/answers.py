@@ -2,26 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .contrasts import Contrast, contrasts
-from .problem import Problem
+from .problem import Problem, Rows
 from .uncertainty import Uncertainty, require_level
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-def mean_summary(
-    source: Uncertainty, matrices: Sequence[np.ndarray], level: float
-) -> dict[str, np.ndarray]:
+def mean_summary(source: Uncertainty, rows: Rows, level: float) -> dict[str, np.ndarray]:
     """The columns of `means`, each of shape (rows, parts)."""
     pieces = [
-        source.summary(source.stack(matrices, rows), level, is_share=True)
-        for rows in source.slices(len(matrices[0]))
+        source.summary(source.stack(rows, some), level, is_share=True)
+        for some in source.slices(len(rows.matrices[0]))
     ]
     return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
 
@@ -29,9 +26,9 @@ def mean_summary(
 def _effect(source: Uncertainty, contrast: Contrast) -> np.ndarray:
     """The stack of one effect, of shape (stack, parts); NaN if no row can show it."""
     total = 0 if len(contrast.weights) else np.full((2, source.problem.model.parts), np.nan)
-    for rows in source.slices(len(contrast.weights)):
-        change = source.stack(contrast.after, rows) - source.stack(contrast.before, rows)
-        total = total + contrast.weights[rows] @ change
+    for some in source.slices(len(contrast.weights)):
+        change = source.stack(contrast.after, some) - source.stack(contrast.before, some)
+        total = total + contrast.weights[some] @ change
     return np.asarray(total)
 
 
@@ -57,6 +54,9 @@ class Answers:
         fit's interval is logit(estimate) +- z standard errors of the logit, by the delta method;
         a posterior's is the central one of its draws.
 
+        With group terms, a row's mean is that of its own group. A group that was not fitted has an
+        effect drawn as in `predict`, so its interval includes the spread between groups.
+
         Example::
 
             reg.means({"depth": [20.0, 60.0]})
@@ -65,12 +65,10 @@ class Answers:
 
         require_level(level)
         problem, parts = self.problem, self.problem.data.parts
-        assert problem.covariates is not None
-        frame = problem.covariates.frame if table is None else problem.covariates.conform(table)
+        frame = problem.frame_at(table)
         if not len(frame):
             raise ValueError("the table has no rows")
-        matrices = [design.source.at(frame) for design in problem.designs]
-        numbers = mean_summary(self.uncertainty, matrices, level)
+        numbers = mean_summary(self.uncertainty, problem.rows_at(frame), level)
         labels = {"row": frame.index.repeat(len(parts)), "part": list(parts) * len(frame)}
         return pd.DataFrame(labels | {name: x.ravel() for name, x in numbers.items()})
 
@@ -80,6 +78,9 @@ class Answers:
         For a number x it is the average of d E X_j / d x, through every term that uses x. For a
         factor it is the average of E X_j at a level less E X_j at the first. The columns are
         variable, contrast, part, estimate, std_error, lower, upper and, for a fit, p_value.
+
+        With group terms, each row keeps its own group's effect, so the average is over the fitted
+        groups and not over new ones.
 
         Example::
 

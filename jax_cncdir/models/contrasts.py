@@ -9,7 +9,7 @@ import numpy as np
 
 from ..data.covariates import Factor, Time
 from ..data.notices import listing, notify
-from .problem import Problem
+from .problem import Problem, Rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,20 +18,17 @@ if TYPE_CHECKING:
 _STEP = 1e-5
 # Over so short a step, a term that moves by more than this share of its range has jumped.
 _JUMP = 0.02
+_NO_ROWS = Rows([], {})
 
 
 class Contrast(NamedTuple):
-    """The effect is `weights @ (mean at after - mean at before)`; both are model matrices."""
+    """The effect is `weights @ (mean at after - mean at before)`."""
 
     variable: str
     name: str
-    before: list[np.ndarray]
-    after: list[np.ndarray]
+    before: Rows
+    after: Rows
     weights: np.ndarray
-
-
-def _matrices(problem: Problem, frame: pd.DataFrame) -> list[np.ndarray]:
-    return [design.source.at(frame) for design in problem.designs]
 
 
 def _levels(
@@ -52,7 +49,7 @@ def _levels(
                 f"{len(known)} rows; for the others one of these levels is an empty cell"
             )
         weights = problem.data.weights[known]
-        before, after = (_matrices(problem, f[known]) if known.any() else [] for f in pair)
+        before, after = (problem.rows_at(f[known]) if known.any() else _NO_ROWS for f in pair)
         yield Contrast(variable, name, before, after, weights / weights.sum())
 
 
@@ -63,9 +60,8 @@ def _slope(problem: Problem, frame: pd.DataFrame, variable: str, name: str) -> C
     # stay inside the range, outside which a spline or a root has no value.
     step = _STEP * (np.minimum(high - low, x) if low > 0 else high - low)
     ends = np.maximum(x - step, low), np.minimum(x + step, high)
-    before, after, lowest, highest = (
-        _matrices(problem, frame.assign(**{variable: values})) for values in (*ends, low, high)
-    )
+    rows = [problem.rows_at(frame.assign(**{variable: values})) for values in (*ends, low, high)]
+    before, after, lowest, highest = (each.matrices for each in rows)
     stepped: list[str] = []
     for i, design in enumerate(problem.designs):
         jumped = abs(after[i] - before[i]) > _JUMP * np.ptp(design.matrix, axis=0)
@@ -78,7 +74,7 @@ def _slope(problem: Problem, frame: pd.DataFrame, variable: str, name: str) -> C
             f"{listing(dict.fromkeys(stepped))}; compare means on either side of them"
         )
     weights = problem.data.weights / problem.data.weights.sum()
-    return Contrast(variable, name, before, after, weights / (ends[1] - ends[0]))
+    return Contrast(variable, name, rows[0], rows[1], weights / (ends[1] - ends[0]))
 
 
 def contrasts(problem: Problem) -> Iterator[Contrast]:
@@ -97,4 +93,4 @@ def contrasts(problem: Problem) -> Iterator[Contrast]:
             yield _slope(problem, frame, variable, name)
         except ValueError as error:
             notify(f"{variable!r} has no slope, so its effect is NaN: {error}")
-            yield Contrast(variable, name, [], [], np.empty(0))
+            yield Contrast(variable, name, _NO_ROWS, _NO_ROWS, np.empty(0))

@@ -14,6 +14,7 @@ from ..data.observations import Observations
 from .design import Design
 from .families import Family
 from .forms import Form
+from .groups import groupings_of
 from .mean_form import MeanForm
 from .problem import Problem
 
@@ -92,7 +93,7 @@ def regression_problem(
     base: str | None,
     remainder: bool,
 ) -> Problem:
-    """A regression on observed data."""
+    """A regression on observed data. With group terms it can be sampled, but not fitted."""
     form, own = form_of(formulas, base), [n for n in formulas if n in family.law.arg_constraints]
     if isinstance(form, MeanForm) and own:
         raise ValueError(
@@ -110,14 +111,10 @@ def regression_problem(
             if formula not in distinct:
                 title = f"{name}[{part}]" if name in by_part else name
                 terms = covariates.terms(formula, title)
-                if terms.groups:
-                    raise ValueError(
-                        f"the term (1 | {terms.groups[0]}) needs sample_regression; "
-                        "regress fits no random effects"
-                    )
                 distinct[formula] = Design.of(terms.names, terms.matrix, terms)
     designs = tuple(distinct[formula] for listed in each.values() for formula in listed)
-    return replace(problem, designs=designs, covariates=covariates, by_part=by_part)
+    problem = replace(problem, designs=designs, covariates=covariates, by_part=by_part)
+    return replace(problem, groups=groupings_of(problem.model, designs, covariates))
 
 
 def table_problem(

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -16,10 +16,23 @@ from ..runtime import devices
 from .design import Design
 from .families import Family
 from .forms import Form
+from .groups import Grouping
 from .model import Model
 from .naming import Naming
 from .parameters import Values
 from .records import Censored, Record
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Rows(NamedTuple):
+    """Rows of covariates, as a regression reads them."""
+
+    matrices: list[np.ndarray]
+    """The model matrix of each design."""
+    labels: dict[str, np.ndarray]
+    """By grouping column, each row's group. A column that is left out adds no effect."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +52,8 @@ class Problem:
     base: int | None = None
     """In the mean form, the part whose log-odds are fixed at 0."""
     distributed: bool = False
+    groups: tuple[Grouping, ...] = ()
+    """Those of the (1 | group) terms. Theta means the same with and without them."""
 
     @classmethod
     def of(
@@ -86,11 +101,22 @@ class Problem:
     def naming(self) -> Naming:
         return Naming(self.model, self.designs, self.data.parts, self.held, self.base)
 
+    @cached_property
+    def varying(self) -> tuple[Grouping, ...]:
+        """The `groups`, less the elements that are fixed: those are the same in every group."""
+        free = [replace(g, varies=g.varies & np.isnan(self.fixed)) for g in self.groups]
+        return tuple(g for g in free if g.varies.any())
+
+    def without_groups(self) -> Problem:
+        """The same rows and other terms, which can be fitted."""
+        return replace(self, groups=())
+
     def take(self, rows: np.ndarray) -> Problem:
         """The problem on these rows, in which theta means the same."""
         data = replace(self.data, x=self.data.x[rows], weights=self.data.weights[rows])
         designs = tuple(replace(d, matrix=d.matrix[rows]) for d in self.designs)
-        return replace(self, data=data, designs=designs)
+        groups = tuple(replace(g, index=g.index[rows]) for g in self.groups)
+        return replace(self, data=data, designs=designs, groups=groups)
 
     def sample(self, most: int) -> Problem:
         """The problem on at most so many rows. They are random, since files can be periodic."""
@@ -107,11 +133,27 @@ class Problem:
             [matrices[0][:, :0], *(m @ d.to_terms for m, d in pairs if not d.constant)]
         )
 
-    def matrices_at(self, table: Any) -> list[np.ndarray]:
-        """The model matrices for new rows, with the levels and transforms of the fitted ones."""
+    @property
+    def open_columns(self) -> list[str]:
+        """The grouping columns that no other term uses, so that new rows may hold new groups."""
+        used = {variable for d in self.designs for variable in d.source.variables}
+        return [g.column for g in self.groups if g.column not in used]
+
+    def frame_at(self, table: Any) -> pd.DataFrame:
+        """A table in canonical form; for None, the fitted rows."""
         assert self.covariates is not None
-        frame = self.covariates.conform(table)
-        return [d.source.at(frame) for d in self.designs]
+        if table is None:
+            return self.covariates.frame
+        return self.covariates.conform(table, self.open_columns)
+
+    def rows_at(self, frame: pd.DataFrame) -> Rows:
+        """Rows in canonical form, read with the levels and transforms of the fitted ones."""
+        labels = {g.column: frame[g.column].to_numpy(object) for g in self.groups}
+        return Rows([d.source.at(frame) for d in self.designs], labels)
+
+    def matrices_at(self, table: Any) -> list[np.ndarray]:
+        """The model matrices for new rows."""
+        return self.rows_at(self.frame_at(table)).matrices
 
     def values_at(self, theta: np.ndarray, matrices: Sequence[np.ndarray] | None = None) -> Values:
         """The parameters; in a regression, for each row of the model matrices."""
@@ -132,6 +174,11 @@ class Problem:
 
     def obstacle(self) -> str | None:
         """Why there is no estimate, where the data show it before any fitting."""
+        if self.groups:
+            return (
+                f"the term (1 | {self.groups[0].column}) needs sample_regression; "
+                "regress fits no random effects"
+            )
         rows, free = self.totals[0], int(self.free.sum())
         needed = max(free // (self.model.parts - 1) + 1, 2)
         if free and rows < needed:

@@ -14,8 +14,9 @@ from jax import Array
 from scipy import special
 
 from ..runtime.compiling import program
+from .groups import GroupDraws, offsets_at, shift
 from .model import Model
-from .problem import Problem
+from .problem import Problem, Rows
 from .rows import Layout, block_length, by_blocks, row_slopes, values_of
 
 # Rows are taken in slices whose stacks hold about this many numbers.
@@ -49,13 +50,13 @@ class Uncertainty:
         step = max(_STACK_NUMBERS // (max(len(self._thetas), model.size) * model.parts), 1)
         return (slice(first, first + step) for first in range(0, rows, step))
 
-    def _evaluate(self, design: np.ndarray, with_slopes: bool) -> np.ndarray:
-        model, predictors = self.problem.model.plain, self._layout.predictors(self._thetas, design)
+    def _evaluate(self, predictors: np.ndarray, with_slopes: bool) -> np.ndarray:
+        model = self.problem.model.plain
         fields, linked = predictors.reshape(len(predictors), -1), self._layout.linked
         return by_blocks(_program(model, with_slopes), block_length(model), fields, linked)
 
-    def stack(self, matrices: Sequence[np.ndarray], rows: slice) -> np.ndarray:
-        """The means at some rows of the model matrices, of shape (stack, rows, parts)."""
+    def stack(self, rows: Rows, some: slice) -> np.ndarray:
+        """The means at some of the rows, of shape (stack, rows, parts)."""
         raise NotImplementedError
 
     def summary(self, stack: np.ndarray, level: float, is_share: bool) -> dict[str, np.ndarray]:
@@ -73,10 +74,10 @@ class DeltaMethod(Uncertainty):
         super().__init__(problem, theta[None])
         self._root = root
 
-    def stack(self, matrices: Sequence[np.ndarray], rows: slice) -> np.ndarray:
+    def stack(self, rows: Rows, some: slice) -> np.ndarray:
         layout = self._layout
-        design = layout.design(rows, matrices)
-        jets = self._evaluate(design, True)
+        design = layout.design(some, rows.matrices)
+        jets = self._evaluate(layout.predictors(self._thetas, design), True)
         # What is fixed, or on the boundary, does not move; its slope need not even be finite.
         moves = (self._root != 0).any(axis=1)
         slopes = jets[1 + layout.element[moves]] * design[layout.column[moves], None]
@@ -103,8 +104,21 @@ class DeltaMethod(Uncertainty):
 class Draws(Uncertainty):
     """A stack has one entry for each posterior draw."""
 
-    def stack(self, matrices: Sequence[np.ndarray], rows: slice) -> np.ndarray:
-        means = self._evaluate(self._layout.design(rows, matrices), False)
+    def __init__(self, problem: Problem, thetas: np.ndarray, groups: Sequence[GroupDraws]) -> None:
+        super().__init__(problem, thetas)
+        self._groups = groups
+
+    def stack(self, rows: Rows, some: slice) -> np.ndarray:
+        layout = self._layout
+        predictors = layout.predictors(self._thetas, layout.design(some, rows.matrices))
+        labels = {column: own[some] for column, own in rows.labels.items()}
+        offsets = offsets_at(self._groups, labels, np.arange(len(self._thetas)))
+        if offsets is not None:
+            for p in self.problem.model.plain.parameters:
+                for e in range(p.span.start, p.span.stop):
+                    own, by = predictors[e], offsets[..., e]
+                    predictors[e] = own + by if layout.linked[e] else shift(p, own, by)
+        means = self._evaluate(predictors, False)
         return means.T.reshape(len(self._thetas), -1, len(means))
 
     def summary(self, stack: np.ndarray, level: float, is_share: bool) -> dict[str, np.ndarray]:

@@ -40,7 +40,7 @@ def subject(
     data, family, parameters = None, None, []
     if isinstance(source, Fit | Posterior):
         problem, family = source.problem, source.family
-        if problem.model.columns:
+        if problem.model.columns or problem.groups:
             raise ValueError(
                 "a regression has one law for each row; use plots.effect or plots.qq, or plot "
                 "one from predict"

@@ -22,7 +22,8 @@ def effect(
 ) -> Any:
     """The `means` of each part along one covariate, with a 95% band, over the data.
 
-    The other covariates are held at `at`, or else at their median or most frequent level.
+    The other covariates are held at `at`, or else at their median or most frequent level. A
+    group that `at` does not name is a typical one, whose effect is zero.
 
     Example::
 
@@ -56,13 +57,15 @@ def effect(
     where = np.arange(len(levels)) if levels else np.linspace(seen.min(), seen.max(), _POINTS)
     table = {name: typical(name) for name in data} | dict(at or {})
     table[covariate] = levels or shown(covariate, where)
-    frame = result.problem.covariates.conform(pd.DataFrame(table))
+    frame = problem.frame_at(pd.DataFrame(table))
     known = np.all([design.source.estimable(frame) for design in problem.designs], axis=0)
     if known.any() and not known.all():
         notify(f"left out the levels of {covariate!r} that are empty cells here; see at=")
         frame, where = frame[known], where[known]
-    matrices = [design.source.at(frame) for design in problem.designs]
-    means = mean_summary(result.uncertainty, matrices, BAND[1] - BAND[0])
+    rows = problem.rows_at(frame)
+    for name in set(problem.open_columns) - {covariate, *(at or {})}:
+        del rows.labels[name]
+    means = mean_summary(result.uncertainty, rows, BAND[1] - BAND[0])
 
     (ax,) = panels(ax, 1, (6, 4))
     handles, count = [], len(problem.data.parts)

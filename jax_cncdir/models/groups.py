@@ -1,0 +1,131 @@
+"""Group terms such as (1 | site), which add an effect of each group to linear predictors.
+
+The flat vector theta does not hold them. An *offset* is the sum of a row's effects, laid out as
+the flat vector of the model without covariates.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ..data.covariates import Covariates, Factor
+from ..special.arrays import Numeric
+from .design import Design
+from .model import Model
+from .parameters import Parameter, Values
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """A column of the table that divides the rows into groups."""
+
+    column: str
+    levels: tuple[Any, ...]
+    index: np.ndarray
+    """Each fitted row's position among the levels."""
+    varies: np.ndarray
+    """Which elements of an offset have an effect for each group."""
+
+    def parameters(self, model: Model) -> list[Parameter]:
+        """Those of the model without covariates that vary, in some part."""
+        return [p for p in model.plain.parameters if self.varies[p.span].any()]
+
+    def sd_name(self, p: Parameter) -> str:
+        return f"{p.name}_sd_{self.column}"
+
+    def effects_name(self, p: Parameter) -> str:
+        return f"{p.name}_by_{self.column}"
+
+
+class GroupDraws(NamedTuple):
+    """A posterior's draws for one grouping. They are zero in elements that do not vary."""
+
+    grouping: Grouping
+    sd: np.ndarray
+    """Of shape (draws, elements)."""
+    effects: np.ndarray
+    """Of shape (draws, levels, elements)."""
+
+    def at(self, labels: np.ndarray, draws: np.ndarray) -> np.ndarray:
+        """The effects of the named groups in some draws, of shape (draws, labels, elements)."""
+        known = {level: i for i, level in enumerate(self.grouping.levels)}
+        each = {
+            label: self.effects[draws, known[label]] if label in known else self._new(label)[draws]
+            for label in set(labels)
+        }
+        result = np.empty((len(draws), len(labels), self.sd.shape[1]))
+        for i, label in enumerate(labels):
+            result[:, i] = each[label]
+        return result
+
+    def _new(self, label: object) -> np.ndarray:
+        """Seeded by its name, a new group has the same effect in every call."""
+        name = repr((self.grouping.column, str(label))).encode()
+        rng = np.random.default_rng(int.from_bytes(hashlib.sha256(name).digest()))
+        return self.sd * rng.standard_normal(self.sd.shape)
+
+
+def offsets_at(
+    groups: Sequence[GroupDraws], labels: Mapping[str, np.ndarray], draws: np.ndarray
+) -> np.ndarray | None:
+    """The offsets of rows, of shape (draws, rows, elements); None if `labels` names no grouping."""
+    each = [g.at(labels[g.grouping.column], draws) for g in groups if g.grouping.column in labels]
+    return sum(each[1:], each[0]) if each else None
+
+
+def shift(p: Parameter, value: Numeric, offset: Numeric) -> Numeric:
+    """unlink(link(value) + offset), in a way that leaves a value on its boundary there."""
+    if p.signed:
+        return value + offset
+    scaled = value * offset.__array_namespace__().exp(offset)
+    return scaled / (1 - value + scaled) if p.bounded else scaled
+
+
+def shifted(model: Model, values: Values, offsets: Numeric | None) -> Values:
+    """The parameters of rows that have these offsets, in NumPy or JAX."""
+    if offsets is None:
+        return values
+    own = model.plain.split(offsets)
+    return {
+        p.name: shift(p, values[p.name], own[p.name]) if p.takes_formula else values[p.name]
+        for p in model.plain.parameters
+    }
+
+
+def groupings_of(
+    model: Model, designs: Sequence[Design], covariates: Covariates
+) -> tuple[Grouping, ...]:
+    """The groupings that the formulas name, those with the fewest groups first."""
+    found = []
+    for column in dict.fromkeys(name for design in designs for name in design.source.groups):
+        kind = covariates.kinds[column]
+        assert isinstance(kind, Factor)
+        index = _positions(covariates.frame[column], kind.levels)
+        if len(set(index)) < 2:
+            raise ValueError(
+                f"the term (1 | {column}) needs at least two groups, and every row is in "
+                f"{kind.levels[index[0]]!r}"
+            )
+        varies = np.zeros(model.plain.size, bool)
+        for p, design in zip(model.parameters, designs, strict=True):
+            varies[elements(model, p)] = column in design.source.groups
+        found.append(Grouping(column, kind.levels, index, varies))
+    return tuple(sorted(found, key=lambda grouping: len(grouping.levels)))
+
+
+def elements(model: Model, p: Parameter) -> np.ndarray:
+    """Where one of the model's parameters lies in an offset."""
+    return np.ravel(p.pick(model.plain.split(np.arange(model.plain.size))))
+
+
+def _positions(column: pd.Series, levels: Sequence[Any]) -> np.ndarray:
+    known = {level: i for i, level in enumerate(levels)}
+    return np.array([known[label] for label in column.to_numpy(object)])
