@@ -18,19 +18,18 @@ from jax_cncdir.models.families import as_family
 from jax_cncdir.models.formulas import table_problem
 from jax_cncdir.models.starts import default_starts
 
-from .. import scipy_models
-
 PARTS = ["a", "b", "c"]
 COEFFICIENTS = np.array([[0, 0.5, -0.3], [0, 0.4, -0.2]])
 
 
-def simulate(sd, groups=24, each=8, share=0.0):
+def simulate(sd, groups=24, each=8):
     """A table, and the true effects of its sites."""
     rng = np.random.default_rng(0)
     site, dose = np.repeat(np.arange(groups), each), rng.normal(size=groups * each)
     effects = rng.normal(size=(groups, 3)) * [0, sd, sd]
     mu = special.softmax(COEFFICIENTS[0] + np.outer(dose, COEFFICIENTS[1]) + effects[site], 1)
-    x = [scipy_models.draw(rng, (1 - share) * 30 * m, share * 3600 * m, 1)[0] for m in mu]
+    amounts = rng.gamma(30 * mu)
+    x = amounts / amounts.sum(1, keepdims=True)
     columns = {
         "dose": dose,
         "site": [f"s{i:02}" for i in site],
