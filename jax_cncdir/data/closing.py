@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 MOST_PARTS = 200
 _DROPPED_SHOWN = 20
+# Rows that are copied at once.
+_BLOCK = 2**14
 
 
 def check_part_count(parts: int) -> None:
@@ -89,6 +91,28 @@ def _take_parts(table: Columns, names: list[str] | None, remainder: bool) -> dic
     return read
 
 
+def _compacted(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """`values[kept]`, moved to the front of the same array."""
+    end = 0
+    for start in range(0, len(values), _BLOCK):
+        block = values[start : start + _BLOCK][kept[start : start + _BLOCK]]
+        values[end : end + len(block)] = block
+        end += len(block)
+    return values[:end]
+
+
+def _kept_labels(index: pd.Index, kept: np.ndarray) -> pd.Index:
+    """`index[kept]`, for which pandas would write out a range twice."""
+    import pandas as pd
+
+    if kept.all():
+        return index
+    if not isinstance(index, pd.RangeIndex):
+        return index[kept]
+    labels = _compacted(np.arange(index.start, index.stop, index.step), kept)
+    return pd.Index(labels, name=index.name, copy=False)
+
+
 def _drop_incomplete(
     parts: dict[str, Amounts], index: pd.Index, also_missing: np.ndarray | None
 ) -> np.ndarray:
@@ -105,7 +129,7 @@ def _drop_incomplete(
     more = [""] * (len(dropped) - len(shown))
     notify(f"dropped for missing values: {listing(shown + more, _DROPPED_SHOWN)}")
     for amounts in parts.values():
-        amounts.values = amounts.values[kept]
+        amounts.values = _compacted(amounts.values, kept)
         rows, stays = amounts.limited_rows, kept[amounts.limited_rows]
         amounts.limited_rows = (rows - np.searchsorted(dropped, rows))[stays]
         amounts.limits = amounts.limits[stays]
@@ -207,5 +231,5 @@ def close_columns(
     for column in columns:
         column /= totals
     del totals
-    rows = table.rows if kept.all() else table.rows[kept]
+    rows = _kept_labels(table.rows, kept)
     return Columns(dict(zip(parts, columns, strict=True)), rows, attrs).frame(), kept

@@ -23,9 +23,11 @@ def sample_columns(columns: Sequence[np.ndarray], most: int = _SAMPLE) -> np.nda
 
 def _shares_on_grid(x: np.ndarray, steps: list[float]) -> np.ndarray:
     """For each step, the share of rows that hold only multiples of it, allowing for float32."""
-    columns = np.ascontiguousarray(x.T)
-    scaled = (columns / step for step in steps)
-    return np.array([(np.abs(u - np.rint(u)) <= 2e-7 * u).all(axis=0).mean() for u in scaled])
+    on_grid = np.ones((len(steps), len(x)), bool)
+    for column in x.T:
+        units = column / np.reshape(steps, (-1, 1))
+        on_grid &= np.abs(units - np.rint(units)) <= 2e-7 * units
+    return on_grid.mean(axis=1)
 
 
 def recorded_step(x: np.ndarray) -> float | None:
@@ -37,7 +39,7 @@ def recorded_step(x: np.ndarray) -> float | None:
     largest = float(x.max())
     decimal = [10.0**-d for d in range(12) if largest * 10.0**d <= 2e5 or d == 0]
     # Counts that were divided by one total lie on multiples of the smallest.
-    smallest = float(x[x > 0].min())
+    smallest = float(x.min(where=x > 0, initial=np.inf))
     steps = sorted([*decimal, *([smallest] if largest < 2e5 * smallest else [])], reverse=True)
     shares = _shares_on_grid(x, steps)
     # Some rows lie on a coarser grid by chance.

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import jax_cncdir as cd
 from jax_cncdir.data import table as table_module
+from jax_cncdir.data.frames import close_frame
 from jax_cncdir.data.observations import observe
 from jax_cncdir.data.reading import decoding, grid
 
@@ -137,6 +138,13 @@ def test_a_first_row_of_missing_values_is_counted(read, first):
         read(first + "\nr,1,2,7\ns,2,x,5\nt,3,3,4\nu,4,4,2\n")
 
 
+def test_rows_are_dropped_across_blocks():
+    x = np.random.default_rng(0).dirichlet([2, 3], 40_000)
+    x[::7, 1] = np.nan
+    frame = pd.DataFrame(x, range(5, 80_005, 2), ["a", "b"])
+    pd.testing.assert_frame_equal(noticed(close_frame, frame)[0][0], frame.dropna())
+
+
 def test_empty_cells_far_away_cost_nothing(read):
     far = "".join(f'<row r="{i}"><c r="XFD{i}" s="0"/></row>' for i in range(8, 5000))
     content = workbook([list("abc"), *PARTS], appended=far + '<row r="2000000000"/>')
@@ -192,6 +200,8 @@ def test_tables_survive_any_block_size_and_orientation(tmp_path_factory, rows, c
     path = saved(tmp_path_factory.mktemp("blocks"), content)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(grid, "_BLOCK_CELLS", cells)
+        if transpose:
+            patch.setattr(decoding, "_LONG_LINE", 10 + cells)
         read, _ = noticed(cd.read_table, path, transpose=transpose)
     pd.testing.assert_frame_equal(read.reset_index(drop=True), frame, check_exact=True)
     assert read.index.tolist() == list(range(2, len(frame) + 2))

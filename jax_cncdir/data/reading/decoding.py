@@ -136,6 +136,23 @@ def _refusing_wide(lines: Iterable[str], delimiter: str) -> Iterator[str]:
         yield line
 
 
+def _split_in_pieces(lines: Iterable[str], delimiter: str) -> Iterator[NumberedRow]:
+    """As `_split`, but a long row comes as several with one number, which saves memory."""
+    number = 0
+
+    def pieces() -> Iterator[str]:
+        nonlocal number
+        for line in lines:
+            number, start = number + 1, 0
+            can_cut = delimiter != " " and '"' not in line
+            while can_cut and (end := line.find(delimiter, start + _LONG_LINE)) > 0:
+                yield line[start:end]
+                start = end + 1
+            yield line[start:]
+
+    return ((number, row) for _, row in _split(pieces(), delimiter))
+
+
 def text_rows(file: BinaryIO, any_width: bool) -> tuple[Iterator[NumberedRow], str]:
     """The rows of a delimited file, and its delimiter."""
     rest = _lines(file)
@@ -149,7 +166,7 @@ def text_rows(file: BinaryIO, any_width: bool) -> tuple[Iterator[NumberedRow], s
     if hint := re.fullmatch(r'"?sep=(.)"?\s*[\r\n]', "".join(head[:1])):
         head[0] = "\n"
     delimiter = hint[1] if hint else _delimiter(head)
-    lines: Iterable[str] = chain(head, rest)
-    if not any_width:
-        lines = _refusing_wide(lines, delimiter)
-    return _split(lines, delimiter), delimiter
+    lines = chain(head, rest)
+    if any_width:
+        return _split_in_pieces(lines, delimiter), delimiter
+    return _split(_refusing_wide(lines, delimiter), delimiter), delimiter

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Iterator
-from itertools import zip_longest
+from itertools import groupby, islice, zip_longest
+from operator import itemgetter
 from statistics import median_high
 from typing import NamedTuple
 
 from ..notices import listing, notify
 from ..numbers import is_number
-from .grid import BETWEEN, MOST_COLUMNS, NumberedRow, check_cells, trimmed
+from .grid import BETWEEN, MOST_COLUMNS, NumberedRow, check_cells
 from .layout import is_comment
 
 _CELL = re.compile(f"([^{BETWEEN}]*){BETWEEN}")
@@ -30,17 +31,18 @@ class _Variable(NamedTuple):
 def _variables(rows: Iterable[NumberedRow]) -> list[_Variable]:
     """The lines, less the titles and notes that would otherwise become columns."""
     variables, skipped = [], []
-    for line, row in rows:
-        row = trimmed(row)
-        if len(row) > 1 and not is_comment(row):
-            variables.append(_Variable(line, len(row), BETWEEN.join(row) + BETWEEN))
-        elif row:
+    for line, pieces in groupby(rows, itemgetter(0)):
+        texts = [BETWEEN.join(map(str.strip, row)) for _, row in pieces]
+        joined = BETWEEN.join(texts).rstrip(BETWEEN) + BETWEEN
+        variable = _Variable(line, joined.count(BETWEEN), joined)
+        if variable.width > 1 and not is_comment(list(islice(variable.cells(), MOST_COLUMNS))):
+            variables.append(variable)
+        elif joined != BETWEEN:
             skipped.append(line)
         if len(variables) > MOST_COLUMNS:
             raise ValueError(
                 f"the file has more than {MOST_COLUMNS} lines, which is the limit with --transpose"
             )
-        del row  # before the next is read
     if not variables:
         raise ValueError("the file has no samples in columns; leave out --transpose")
     check_cells(max(v.width for v in variables), len(variables))
