@@ -34,6 +34,11 @@ _DONE, _NEGLIGIBLE, _HEAVY_DAMPING = 6, 1e-4, 1e-2
 # A search has joined a known maximum once it heads to within these of it: in every scaled element,
 # and in the objective's quadratic model there.
 _JOINED_STEP, _JOINED_DROP = 0.15, 0.5
+# In a race, a search gives up if so many more laps, of so many steps and each as good as its last,
+# would leave it behind.
+_LAPS_AHEAD, _LAP = 20, 10
+# The gradient at a maximum is far below this.
+_LEVEL = 1e-6
 
 
 class Point(NamedTuple):
@@ -169,19 +174,37 @@ def maximise(
     return jax.tree.map(partial(jnp.where, end.calm > _DONE), known, end.point), end.steps
 
 
+def _is_level(point: Point, region: Region) -> np.ndarray:
+    """Whether a search ended on a top, and not where a spike ran out of digits."""
+    inside = region.free & (point.theta > region.lower) & (point.theta < region.upper)
+    return np.all(abs(point.gradient) < _LEVEL, axis=-1, where=inside)
+
+
 def maximise_together(
-    evaluate: Callable[[np.ndarray, np.ndarray], Point], starts: np.ndarray, region: Region
+    evaluate: Callable[[np.ndarray, np.ndarray], Point],
+    starts: np.ndarray,
+    region: Region,
+    races: np.ndarray | None = None,
 ) -> tuple[Point, np.ndarray]:
     """In NumPy: `maximise` from each row of `starts`.
 
     `evaluate(thetas, which)` gives the points of the searches `which` that are still running.
+    Searches with the same number in `races` share an objective, and one that crawls far below
+    another's maximum gives up.
     """
     search, which = _Search.begin(starts), np.arange(len(starts))
     ends, steps = Point(*map(np.copy, search.point)), np.zeros(len(starts))
+    races = which if races is None else races
+    leader, earlier = np.full(races.max() + 1, -np.inf), np.full(len(starts), -np.inf)
     while len(which):
         with np.errstate(all="ignore"):
             search = _advance(search, evaluate(search.trial, which), region)
-        running = search.running
+        running, value = search.running, search.point.value
+        at_maximum = ~running & _is_level(search.point, region)
+        np.fmax.at(leader, races[which[at_maximum]], value[at_maximum])
+        if search.steps[0] % _LAP == 0:
+            reach = value + _LAPS_AHEAD * (value - earlier[which])
+            running, earlier[which] = running & ~(reach < leader[races[which]]), value
         if not running.all():
             for field, values in zip((*ends, steps), (*search.point, search.steps), strict=True):
                 field[which] = values

@@ -105,7 +105,7 @@ class RowSolver:
         return Point(thetas, *(np.concatenate(field) for field in zip(*groups, strict=True)))
 
     def search(self, starts: np.ndarray, free: np.ndarray, xs: Sequence[np.ndarray]) -> Optimum:
-        """Where the search from each start ends, on its own entry of `xs`."""
+        """Where the search from each start ends, on its entry of `xs`; those on one array race."""
         model, found = self._model, []
         region = Region(free, model.lower, model.upper, model.own_scale | model.signed)
         together = max(_MOST_NUMBERS // model.size**2, 1)
@@ -114,7 +114,8 @@ class RowSolver:
             def evaluate(thetas: np.ndarray, which: np.ndarray, first: int = i) -> Point:
                 return self._evaluate(thetas, [xs[first + j] for j in which])
 
-            point, steps = maximise_together(evaluate, starts[i : i + together], region)
+            races = np.unique([id(x) for x in xs[i : i + together]], return_inverse=True)[1]
+            point, steps = maximise_together(evaluate, starts[i : i + together], region, races)
             found.append(Optimum(*point, steps))
         return Optimum.join(found)
 
