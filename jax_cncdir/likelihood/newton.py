@@ -21,6 +21,8 @@ MOST_STEPS = 400
 # Rounds of pinning, within one step, the elements that would cross their bounds.
 _MOST_PINS = 8
 _LONGEST_STEP = 1.0
+# What a careful search tries adding to the damping, over the range of curvatures that fits meet.
+_EXTRA_DAMPING = np.append(0, 3.0 ** np.arange(-14, 10))
 # Where the objective curves upward its model has no top. Taking this share of the curvature sends
 # the step further uphill than its mirror image would.
 _UPWARD = 0.3
@@ -58,6 +60,8 @@ class Region(NamedTuple):
     lower: Any
     upper: Any
     relative: Any
+    careful: bool = False
+    """In NumPy: damp a step that is too long, which turns it uphill, and do not just shorten it."""
 
     def scale(self, theta: Any) -> Any:
         return 1 + self.relative * abs(theta)
@@ -87,6 +91,13 @@ def _times(matrix: Any, vector: Any) -> Any:
     return (matrix @ vector[..., None])[..., 0]
 
 
+def _damping_to_fit(vectors: np.ndarray, along: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+    """The least extra damping that keeps a step short enough."""
+    steps = vectors @ (along[..., None] / (curvature[..., None] + _EXTRA_DAMPING[:-1]))
+    too_long = np.max(abs(steps), axis=-2) > _LONGEST_STEP
+    return _EXTRA_DAMPING[too_long.sum(axis=-1, keepdims=True)]
+
+
 def _propose(point: Point, region: Region, damping: Any) -> tuple[Any, Any]:
     """The next trial, and the gain that the quadratic model predicts for it."""
     xp, free, scale = point.theta.__array_namespace__(), region.free, region.scale(point.theta)
@@ -99,8 +110,10 @@ def _propose(point: Point, region: Region, damping: Any) -> tuple[Any, Any]:
         inner = moving[..., None] & moving[..., None, :] & xp.isfinite(h)
         values, vectors = xp.linalg.eigh(xp.where(inner, h, 0))
         curvature = xp.where(values < 0, -_UPWARD * values, values) + damping[..., None]
-        along = _times(vectors.mT, xp.where(moving, g - _times(h, pinned), 0)) / curvature
-        step = xp.where(moving, _times(vectors, along), pinned)
+        along = _times(vectors.mT, xp.where(moving, g - _times(h, pinned), 0))
+        if region.careful:
+            curvature = curvature + _damping_to_fit(vectors, along, curvature)
+        step = xp.where(moving, _times(vectors, along / curvature), pinned)
         # Only the first to reach its bound is pinned: the others may then turn back.
         allowed = xp.clip(step, below, above)
         reach = xp.where(moving & (allowed != step), allowed / step, xp.inf)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
+from itertools import product, starmap
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +16,19 @@ from ..models.model import Model
 from ..models.problem import Problem
 from ..models.rows import Layout, block_length, by_blocks, row_slopes, values_of
 from ..runtime.compiling import program
+from ..runtime.threads import threads
 from .newton import Point, Region, maximise_together
 from .objective import rounding_error
 from .optimum import PILOT_ROWS, Optimum, promising
 
 # Blocks whose results are held at once: few enough for the cache, enough to keep JAX busy.
-_BLOCKS_AT_ONCE = 8
+_BLOCKS_AT_ONCE = 4
+# Such slices of work that are handed to threads together.
+_MOST_TASKS = 32
 # Searches step together while their Hessians hold fewer numbers than this.
 _MOST_NUMBERS = 2**22
+# A model with more starts than this has many maxima, and the more so on this many rows or fewer.
+_FEW_STARTS, _FEW_ROWS = 8, 512
 
 
 def _row_jets(model: Model, fields: Array, constants: Array) -> Array:
@@ -33,14 +40,9 @@ def _row_jets(model: Model, fields: Array, constants: Array) -> Array:
         each = model.log_likelihoods(values_of(model, predictors, linked), x, limits)
         return each.sum(), each
 
-    def gradient(predictors: Array) -> tuple[Array, list[Array]]:
-        slopes, each = jax.grad(total, has_aux=True)(predictors)
-        return slopes, [each, slopes]
-
-    hessian, (each, slopes) = row_slopes(gradient, predictors)
+    slopes, hessian, each = row_slopes(jax.grad(total, has_aux=True), predictors)
     noise = rounding_error(model, values_of(model, predictors, linked))
-    upper = [hessian[i, i:] for i in range(model.size)]
-    return jnp.concatenate([each[None], noise[None], slopes, *upper])
+    return jnp.concatenate([each[None], noise[None], slopes, hessian[np.triu_indices(model.size)]])
 
 
 @cache
@@ -64,6 +66,7 @@ class RowSolver:
         self._constants = np.concatenate([self._layout.linked, problem.limits])
         self._length = block_length(self._model)
         self._at_once = _BLOCKS_AT_ONCE * self._length
+        self._compiled = False
         column, element = self._layout.column, self._layout.element
         self._entries = (
             _pairs(self._layout.width)[column[:, None], column],
@@ -93,31 +96,58 @@ class RowSolver:
         ]
 
     def _evaluate(self, thetas: np.ndarray, xs: Sequence[np.ndarray]) -> Point:
-        rows, groups = len(xs[0]), []
-        together = max(self._at_once // rows, 1)
-        for i in range(0, len(thetas), together):
-            own = thetas[i : i + together], xs[i : i + together]
-            sums = self._sums(*own, slice(self._at_once))
-            for first in range(self._at_once, rows, self._at_once):
-                more = self._sums(*own, slice(first, first + self._at_once))
-                sums = [a + b for a, b in zip(sums, more, strict=True)]
-            groups.append(sums)
-        return Point(thetas, *(np.concatenate(field) for field in zip(*groups, strict=True)))
+        rows, together = len(xs[0]), max(self._at_once // len(xs[0]), 1)
 
-    def search(self, starts: np.ndarray, free: np.ndarray, xs: Sequence[np.ndarray]) -> Optimum:
-        """Where the search from each start ends, on its entry of `xs`; those on one array race."""
-        model, found = self._model, []
-        region = Region(free, model.lower, model.upper, model.own_scale | model.signed)
-        together = max(_MOST_NUMBERS // model.size**2, 1)
-        for i in range(0, len(starts), together):
+        def sums(i: int, first: int) -> list[np.ndarray]:
+            sets = slice(i, i + together)
+            return self._sums(thetas[sets], xs[sets], slice(first, first + self._at_once))
 
-            def evaluate(thetas: np.ndarray, which: np.ndarray, first: int = i) -> Point:
-                return self._evaluate(thetas, [xs[first + j] for j in which])
+        tasks = list(product(range(0, len(thetas), together), range(0, rows, self._at_once)))
+        shapes = [(), thetas.shape[1:], thetas.shape[1:] * 2, ()]
+        totals = [np.zeros((len(thetas), *shape)) for shape in shapes]
+        for (i, _), fields in zip(tasks, self._map(sums, tasks), strict=True):
+            for total, field in zip(totals, fields, strict=True):
+                total[i : i + together] += field
+        return Point(thetas, *totals)
 
-            races = np.unique([id(x) for x in xs[i : i + together]], return_inverse=True)[1]
-            point, steps = maximise_together(evaluate, starts[i : i + together], region, races)
+    def _map(self, f: Callable[..., Any], tasks: list[tuple[int, int]]) -> Iterator[Any]:
+        """In threads, once the program is compiled, and with a bounded number of results held."""
+        for first in range(0, len(tasks), _MOST_TASKS):
+            own = tasks[first : first + _MOST_TASKS]
+            if self._compiled and len(own) > 1:
+                yield from threads().map(f, *zip(*own, strict=True))
+            else:
+                yield from starmap(f, own)
+            self._compiled = True
+
+    def _search(self, starts: np.ndarray, xs: Sequence[np.ndarray], region: Region) -> Optimum:
+        """Where the (data sets, starts, size) starts end, on the same leading axes."""
+        flat, found = starts.reshape(-1, starts.shape[-1]), []
+        owners = np.repeat(np.arange(len(starts)), starts.shape[1])
+        together = max(_MOST_NUMBERS // self._model.size**2, 1)
+        for i in range(0, len(flat), together):
+            races = owners[i : i + together]
+
+            def evaluate(thetas: np.ndarray, which: np.ndarray, own: np.ndarray = races) -> Point:
+                return self._evaluate(thetas, [xs[j] for j in own[which]])
+
+            point, steps = maximise_together(evaluate, flat[i : i + together], region, races)
             found.append(Optimum(*point, steps))
-        return Optimum.join(found)
+        return Optimum.join(found).grouped(starts.shape[1])
+
+    def maximise_each(
+        self, starts: np.ndarray, free: np.ndarray, xs: Sequence[np.ndarray]
+    ) -> Iterator[Optimum]:
+        """For each of the compositions `xs`: where its row of (data sets, starts, size) ends."""
+        model = self._model
+        region = Region(free, model.lower, model.upper, model.own_scale | model.signed)
+        # Among many maxima, careful steps find the best in fewer steps. Plain ones stray further,
+        # and find others where the rows are few.
+        styles = [starts.shape[1] > _FEW_STARTS]
+        if styles[0] and len(xs[0]) <= _FEW_ROWS:
+            styles.append(False)
+        ends = [self._search(starts, xs, region._replace(careful=style)) for style in styles]
+        return (Optimum.join([own.at(i) for own in ends]) for i in range(len(xs)))
 
     def maximise(self, starts: np.ndarray, free: np.ndarray) -> Optimum:
         """Where searches from (starts, size) starts end."""
@@ -125,4 +155,4 @@ class RowSolver:
         if len(problem.data.x) > 4 * PILOT_ROWS and len(starts) > 1:
             pilot = RowSolver(problem.sample(PILOT_ROWS), self._model)
             starts = promising(pilot.maximise(starts, free))
-        return self.search(starts, free, [problem.data.x] * len(starts))
+        return next(self.maximise_each(starts[None], free, [problem.data.x]))

@@ -8,9 +8,7 @@ another n reuse the program, and the memory beyond the data is that of one block
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from itertools import accumulate, chain
 from typing import Any, NamedTuple
@@ -24,6 +22,7 @@ from ..models.model import Model
 from ..models.problem import Problem
 from ..models.rows import WIDE_LENGTH, is_wide
 from ..runtime import devices
+from ..runtime.threads import threads
 from .newton import Point, Region, maximise
 from .objective import objective
 from .optimum import PILOT_ROWS, Optimum, promising
@@ -35,7 +34,6 @@ _SMALL = 4096
 # A buffer grows fourfold until it holds this many rows, and then twofold: few sizes mean few
 # compilations, but the largest buffers must not waste much.
 _FEWEST_LONG_ROWS, _LARGE_BUFFER = 2**17, 2**21
-_MOST_THREADS = 16
 
 
 def _buffer(large: bool) -> tuple[int, int]:
@@ -215,11 +213,8 @@ def maximise_each(
         return found.grouped(each)
 
     firsts = range(0, total, group * mesh.size)
-    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS) if mesh.size == 1 else 1)
-    try:
-        # The first call compiles. After it, threads keep all cores of a single CPU device busy.
-        for piece in chain([run(firsts[0])], pool.map(run, firsts[1:])):
-            yield from map(piece.at, range(len(piece.value)))
-            advance(len(piece.value))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    # The first call compiles, before the threads could each do so.
+    each_of = threads().map if mesh.size == 1 else map
+    for piece in chain([run(firsts[0])], each_of(run, firsts[1:])):
+        yield from map(piece.at, range(len(piece.value)))
+        advance(len(piece.value))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +12,6 @@ from ..models.problem import Problem
 from ..models.records import Record
 from ..models.starts import default_starts
 from .convergence import Verdict, judge_best, no_estimate
-from .optimum import Optimum
 from .row_searches import RowSolver
 from .searches import Solver, maximise_each
 
@@ -34,15 +33,14 @@ def solve(problem: Problem, extra_starts: Sequence[np.ndarray] = ()) -> Verdict:
 def _solve_each(
     problems: Sequence[Problem], starts: np.ndarray, advance: Callable[[int], Any]
 ) -> list[Verdict]:
-    first, each = problems[0], starts.shape[1]
+    first = problems[0]
     # Where only some of the data have zeros, their record serves all.
     record = next((p.model.record for p in problems if p.model.record != Record()), Record())
     model = replace(first.model, record=record)
     starts = np.where(first.free, np.clip(starts, model.lower, model.upper), starts)
     if first.designs:
-        xs = [problem.data.x for problem in problems for _ in range(each)]
-        ends = RowSolver(first, model).search(starts.reshape(-1, model.size), first.free, xs)
-        found: Iterable[Optimum] = map(ends.grouped(each).at, range(len(problems)))
+        xs = [problem.data.x for problem in problems]
+        found = RowSolver(first, model).maximise_each(starts, first.free, xs)
         advance(len(problems))
     else:
         found = maximise_each(model, problems, starts, advance)

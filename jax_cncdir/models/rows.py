@@ -38,24 +38,21 @@ def block_length(model: Model) -> int:
 
 def values_of(model: Model, predictors: Array, linked: Array) -> Values:
     """The parameters at (elements, rows) predictors, which are on a link's scale where `linked`."""
-    values, through = model.plain.split(predictors.T), model.plain.split(linked > 0)
+    values = {}
     for p in model.plain.parameters:
-        value, is_linked = values[p.name], through[p.name]
-        values[p.name] = jnp.where(is_linked, p.unlink(jnp.where(is_linked, value, 0)), value)
+        value, is_linked = predictors[p.span], linked[p.span, None] > 0
+        value = jnp.where(is_linked, p.unlink(jnp.where(is_linked, value, 0)), value)
+        values[p.name] = value.T if p.event else value[0]
     return values
 
 
-def row_slopes(f: Callable[[Array], Any], predictors: Array) -> Any:
-    """The derivatives of each row of f in each of that row's predictors, on a new first axis.
-
-    f returns an array with the rows last, and anything else, which is passed on.
-    """
-
-    def along(direction: Array) -> Any:
-        tangent = jnp.broadcast_to(direction[:, None], predictors.shape)
-        return jax.jvp(f, (predictors,), (tangent,), has_aux=True)[1:]
-
-    return jax.vmap(along, out_axes=(0, None))(jnp.eye(len(predictors), dtype=predictors.dtype))
+def row_slopes(f: Callable[[Array], Any], predictors: Array) -> tuple[Array, Array, Any]:
+    """f's array, with rows last; its slopes in each of a row's predictors; f's other result."""
+    value, slope, other = jax.linearize(f, predictors, has_aux=True)
+    # One direction at a time: taken together, XLA repeats the shared work for each.
+    directions = jnp.eye(len(predictors), dtype=predictors.dtype)[..., None]
+    slopes = jax.lax.map(lambda d: slope(jnp.broadcast_to(d, predictors.shape)), directions)
+    return value, slopes, other
 
 
 def by_blocks(

@@ -24,12 +24,12 @@ _STACK_NUMBERS = 2**21
 
 
 def _means(model: Model, with_slopes: bool, predictors: Array, linked: Array) -> Array:
-    def mean(predictors: Array) -> tuple[Array, Array]:
-        return (model.mean(values_of(model, predictors, linked)).T,) * 2
+    def mean(predictors: Array) -> tuple[Array, None]:
+        return model.mean(values_of(model, predictors, linked)).T, None
 
     if not with_slopes:
         return mean(predictors)[0]
-    slopes, means = row_slopes(mean, predictors)
+    means, slopes, _ = row_slopes(mean, predictors)
     return jnp.concatenate([means[None], slopes])
 
 
