@@ -110,9 +110,8 @@ def judge_best(problem: Problem, ends: Optimum) -> Verdict:
     order = ends.order()
     verdict, notes = judge(problem, ends.at(order[0])), []
     if not verdict.converged and len(spike := spike_rows(problem, verdict.theta)):
-        regular = (i for i in order if not len(spike_rows(problem, ends.theta[i])))
-        lower = judge(problem, ends.at(next(regular, order[0])))
-        if lower.converged:
+        others = (judge(problem, ends.at(i)) for i in order[1:])
+        if lower := next((other for other in others if other.converged), None):
             verdict = lower
             notes.append("This is the best regular maximum, beside a spike.")
         notes.append(f"The likelihood is unbounded, since {describe_spike(problem, spike)}.")

@@ -1,0 +1,103 @@
+"""Means, effects and tests of terms, against their definitions."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+from statsmodels.tools.numdiff import approx_fprime
+
+import jax_cncdir as cd
+
+from .. import scipy_models
+
+PARTS = ["sand", "silt", "clay"]
+rng = np.random.default_rng(2)
+DEPTH, LEVEL = rng.uniform(1, 50, 150), np.arange(150) % 3
+X = scipy_models.draw(
+    rng, [1, 1, 1], np.exp(3 + np.c_[np.log(DEPTH) - 2, LEVEL / 2, 0 * DEPTH]), 150
+)
+TABLE = pd.DataFrame(X, columns=PARTS).assign(depth=DEPTH, site=np.array(list("abc"))[LEVEL])
+WEIGHTS = 1.0 + np.arange(150) % 2
+
+
+def design(depth, level):
+    depth, level = np.broadcast_arrays(depth, level)
+    levels = np.c_[np.ones(len(depth)), level == 1, level == 2]
+    return np.c_[levels[:, 0], np.log(depth), levels[:, 1:], np.log(depth)[:, None] * levels[:, 1:]]
+
+
+def with_errors(f, result):
+    """f of the free coefficients, and its standard errors by finite differences."""
+    at = np.concatenate([x[np.isfinite(result.std_errors[n])] for n, x in result.params.items()])
+    slopes = approx_fprime(at, f, epsilon=1e-5, centered=True)
+    return f(at), np.sqrt(np.einsum("ip,pq,iq->i", slopes, result.covariance, slopes))
+
+
+def test_effects_and_means_follow_transforms_interactions_and_weights():
+    result = cd.regress(cd.Dirichlet, TABLE, PARTS, mean="np.log(depth) * site", weights=WEIGHTS)
+
+    def mean(p, depth, level):
+        return special.softmax(design(depth, level) @ np.c_[np.zeros(6), p[:12].reshape(6, 2)], 1)
+
+    def effects(p):
+        slope = (mean(p, DEPTH + 1e-4, LEVEL) - mean(p, DEPTH - 1e-4, LEVEL)) / 2e-4
+        changes = [slope, *(mean(p, DEPTH, k) - mean(p, DEPTH, 0) for k in (1, 2))]
+        return np.concatenate([WEIGHTS @ change for change in changes]) / WEIGHTS.sum()
+
+    table, (estimate, error) = result.effects(level=0.9), with_errors(effects, result)
+    assert table["contrast"][::3].tolist() == ["per unit", "b vs a", "c vs a"]
+    assert table["part"].tolist() == PARTS * 3
+    np.testing.assert_allclose(table[["estimate", "std_error"]].T, [estimate, error], rtol=1e-4)
+    np.testing.assert_allclose(table["upper"], estimate + 1.644854 * error, rtol=1e-3)
+    np.testing.assert_allclose(
+        table["p_value"], 2 * stats.norm.sf(abs(estimate / error)), atol=1e-4
+    )
+
+    new = pd.DataFrame({"depth": [1e-4, 20], "site": ["c", "a"]}, index=["far", "near"])
+    table = result.means(new)
+    expected = with_errors(lambda p: mean(p, new["depth"], [2, 0]).ravel(), result)
+    np.testing.assert_allclose(table[["estimate", "std_error"]].T, expected, rtol=1e-5)
+    assert table["row"].tolist() == ["far"] * 3 + ["near"] * 3
+    assert (table["estimate"] - 2 * table["std_error"]).min() < 0 < table["lower"].min()
+    assert table["upper"].max() < 1
+
+
+def test_means_of_a_noncentral_family_with_its_own_parameters():
+    result = cd.regress(
+        cd.CNcDir, TABLE, PARTS, noncentrality="np.log(depth)", fixed={"concentration": 1}
+    )
+
+    def mean(p):
+        z = np.exp([1, np.log(20)] @ p.reshape(2, 3)) / 4
+        ratios = [special.hyp0f1(b, z.sum()) / special.hyp0f1(3, z.sum()) for b in (4, 5)]
+        return ratios[0] / 3 + z * ratios[1] / 12
+
+    table = result.means({"depth": [20]})
+    np.testing.assert_allclose(table[["estimate", "std_error"]].T, with_errors(mean, result), 1e-5)
+
+
+def test_anova_tests_each_term_without_the_interactions_that_contain_it():
+    def fitted(mean, precision="depth"):
+        return cd.regress(cd.Dirichlet, TABLE, PARTS, mean=mean, precision=precision)
+
+    full, additive = fitted("depth * site"), fitted("depth + site")
+    pairs = [(fitted("site"), additive), (fitted("depth"), additive), (additive, full)]
+    tests = [cd.lr_test(*pair) for pair in (*pairs, (fitted("depth * site", "1"), full))]
+    table = full.anova()
+    assert table["term"].tolist() == ["depth", "site", "depth:site", "depth"]
+    assert table["parameter"].tolist() == ["mean"] * 3 + ["precision"]
+    expected = [[test.statistic, test.df, test.p_value] for test in tests]
+    np.testing.assert_allclose(table[["statistic", "df", "p_value"]], expected, atol=1e-6)
+    pd.testing.assert_frame_equal(fitted("0 + site").anova(), fitted("site").anova())
+
+
+def test_effects_say_what_they_leave_out():
+    with pytest.warns(cd.DataNotice, match="leaves out the steps"):
+        cd.regress(cd.Dirichlet, TABLE, PARTS, mean="depth + I(depth > 20)").effects()
+    shore = np.where((LEVEL == 2) | (np.arange(150) % 2 == 0), "lee", "windward")
+    with pytest.warns(cd.DataNotice) as notices:
+        table = cd.regress(
+            cd.Dirichlet, TABLE.assign(shore=shore), PARTS, mean="site * shore"
+        ).effects()
+    assert any("averaged over 100 of the 150 rows" in str(n.message) for n in notices)
+    assert np.isfinite(table["std_error"]).all()
