@@ -12,15 +12,28 @@ from ..models.problem import Problem
 
 # A law with a parameter beyond this is narrower than any data are recorded.
 HUGE = 1e7
+# No covariate that matters makes one row's parameter this many times that of the middle row.
+_TOWERING = 1e4
 # With fewer recorded numbers than this for each coefficient, the size of the model is suspect.
 _NUMBERS_EACH = 3
 
 
+def _sizes(problem: Problem, theta: np.ndarray) -> np.ndarray:
+    """The largest parameter of each row's law."""
+    values = problem.form.law_parameters(problem.family, problem.values_at(theta))
+    return np.max([abs(v).reshape(len(problem.data.x), -1).max(axis=1) for v in values], axis=0)
+
+
 def spike_rows(problem: Problem, theta: np.ndarray) -> np.ndarray:
     """The rows whose law has collapsed onto a point."""
-    values = problem.form.law_parameters(problem.family, problem.values_at(theta))
-    rows = len(problem.data.x)
-    return np.flatnonzero(np.any([(abs(v).reshape(rows, -1) > HUGE).any(1) for v in values], 0))
+    return np.flatnonzero(_sizes(problem, theta) > HUGE)
+
+
+def rests_on_ties(problem: Problem, theta: np.ndarray) -> bool:
+    """Whether the law is far narrower on some tied rows than on others, as on a spike's flank."""
+    sizes, x = _sizes(problem, theta), problem.data.x
+    towers = sizes.max() > max(HUGE, _TOWERING * np.median(sizes))
+    return bool(towers and (x == x[np.argmax(sizes)]).all(axis=1).sum() > 1)
 
 
 def describe_spike(problem: Problem, rows: np.ndarray) -> str:

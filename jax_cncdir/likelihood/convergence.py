@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..models.problem import Problem
-from .causes import describe_spike, spike_rows, weak_data
+from .causes import describe_spike, rests_on_ties, spike_rows, weak_data
 from .certificate import LARGE, NAMED, STILL_MOVING, Curvature, certify
 from .optimum import Optimum
 
@@ -109,11 +109,20 @@ def judge_best(problem: Problem, ends: Optimum) -> Verdict:
         return judge(problem, ends.best())
     order = ends.order()
     verdict, notes = judge(problem, ends.at(order[0])), []
-    if not verdict.converged and len(spike := spike_rows(problem, verdict.theta)):
+
+    def is_regular(end: Verdict) -> bool:
+        return end.converged and not rests_on_ties(problem, end.theta)
+
+    if not is_regular(verdict) and len(spike := spike_rows(problem, verdict.theta)):
         others = (judge(problem, ends.at(i)) for i in order[1:])
-        if lower := next((other for other in others if other.converged), None):
+        unbounded = f"the likelihood is unbounded, since {describe_spike(problem, spike)}."
+        if lower := next(filter(is_regular, others), None):
             verdict = lower
-            notes.append("This is the best regular maximum, beside a spike.")
-        notes.append(f"The likelihood is unbounded, since {describe_spike(problem, spike)}.")
+            notes.append(f"This is the best regular maximum; beside it {unbounded}")
+        elif verdict.converged:
+            notes.append(f"Distrust it: {unbounded}")
+        else:
+            advice = "Use fewer terms, or a simpler family."
+            verdict = verdict._replace(message=f"Not converged: {unbounded} {advice}")
     notes += weak_data(problem, verdict.converged and not verdict.at_boundary.any())
     return verdict._replace(message=" ".join([verdict.message, *notes]))

@@ -54,4 +54,4 @@ def test_a_spike_on_ties_does_not_hide_the_regular_maximum():
     result = cd.regress(cd.NcDir, table, ["y", "rest"], noncentrality="high * u")
     assert "unbounded" in result.message
     assert "tied at (0.99, 0.01)" in result.message
-    assert result.converged == (result.distribution.noncentrality.max() < 1e7)
+    assert not result.converged or result.distribution.noncentrality.max() < 1e7

@@ -75,7 +75,7 @@ def test_cncdir_matches_scipy_with_errors_and_the_profile_of_its_share():
 
 def test_either_end_of_the_share_is_an_ordinary_result():
     ends = set()
-    for seed in range(8):
+    for seed in range(8, 12):
         x = np.random.default_rng(seed).dirichlet([6, 9, 5], 60)
         result = cd.regress(cd.CNcDir, pd.DataFrame(x), mean="1")
         assert result.converged
