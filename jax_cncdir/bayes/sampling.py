@@ -85,12 +85,12 @@ def nuts_posterior(
         num_warmup=num_warmup,
         acceptance=target_accept_prob,
     )
-    target: Target = (
-        _grouped(problem, priors, starts, run)
-        if problem.varying
-        else Joint(_chart(problem, priors))
-    )
     with progress_bar(num_chains * total, f"NUTS, {problem.family.name}", progress) as bar:
+        target: Target = (
+            _grouped(problem, priors, starts, run)
+            if problem.varying
+            else Joint(_chart(problem, priors))
+        )
         stats = run(target, starts=starts, kept=range(num_warmup, total), report=bar.update)
     thetas, groups = stats.pop("theta"), (stats.pop("sd", []), stats.pop("effects", []))
     posterior = (

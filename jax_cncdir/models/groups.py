@@ -9,7 +9,8 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,9 +19,6 @@ from ..special.arrays import Numeric
 from .design import Design
 from .model import Model
 from .parameters import Parameter, Values
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +31,10 @@ class Grouping:
     """Each fitted row's position among the levels."""
     varies: np.ndarray
     """Which elements of an offset have an effect for each group."""
+
+    @cached_property
+    def positions(self) -> dict[Any, int]:
+        return _positions(self.levels)
 
     def parameters(self, model: Model) -> list[Parameter]:
         """Those of the model without covariates that vary, in some part."""
@@ -56,7 +58,7 @@ class GroupDraws(NamedTuple):
 
     def at(self, labels: np.ndarray, draws: np.ndarray) -> np.ndarray:
         """The effects of the named groups in some draws, of shape (draws, labels, elements)."""
-        known = {level: i for i, level in enumerate(self.grouping.levels)}
+        known = self.grouping.positions
         each = {
             label: self.effects[draws, known[label]] if label in known else self._new(label)[draws]
             for label in set(labels)
@@ -108,7 +110,8 @@ def groupings_of(
     for column in dict.fromkeys(name for design in designs for name in design.source.groups):
         kind = covariates.kinds[column]
         assert isinstance(kind, Factor)
-        index = _positions(covariates.frame[column], kind.levels)
+        known = _positions(kind.levels)
+        index = np.array([known[label] for label in covariates.frame[column].to_numpy(object)])
         if len(set(index)) < 2:
             raise ValueError(
                 f"the term (1 | {column}) needs at least two groups, and every row is in "
@@ -126,6 +129,5 @@ def elements(model: Model, p: Parameter) -> np.ndarray:
     return np.ravel(p.pick(model.plain.split(np.arange(model.plain.size))))
 
 
-def _positions(column: pd.Series, levels: Sequence[Any]) -> np.ndarray:
-    known = {level: i for i, level in enumerate(levels)}
-    return np.array([known[label] for label in column.to_numpy(object)])
+def _positions(levels: Sequence[Any]) -> dict[Any, int]:
+    return {level: i for i, level in enumerate(levels)}
