@@ -1,6 +1,6 @@
 """NumPyro distributions for compositional data."""
 
-from . import beta, kl, kummer_beta_marginal  # noqa: F401  (they register themselves)
+from . import beta, kl, kummer_beta_marginal, mixtures  # noqa: F401  (they register themselves)
 from .cdncb import CDNcB
 from .cncdir import CNcDir
 from .dirichlet import Dirichlet

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import copy
-import math
 import operator
 from collections.abc import Sequence
-from functools import partial, reduce
-from typing import Any, Self
+from functools import cache, partial
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +16,12 @@ from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.batch_util import vmap_over
 from numpyro.util import is_prng_key, not_jax_tracer
 
-from ..special.arrays import Numeric, as_floats, in_blocks
+from ..special.arrays import Numeric, as_floats
+from .evaluation import log_prob_and_inside
 
 Shape = tuple[int, ...]
+# The largest rounding error that a log density may have, relative to its size or to 1.
+_TOLERANCES = {"float32": 0.1, "float64": 1e-6}
 
 
 class NotClosedError(NotImplementedError, ValueError):
@@ -57,30 +59,43 @@ def group_sums(x: Array, matrix: np.ndarray) -> Array:
 
 def unless_cancelled(value: Array, magnitude: Array) -> Array:
     """NaN where terms of size `magnitude` have cancelled to leave a log density without digits."""
-    tolerance = 1e-6 if value.dtype == jnp.float64 else 0.1
-    lost = abs(jax.lax.stop_gradient(magnitude)) * (
-        jnp.finfo(value.dtype).eps / tolerance
-    ) > jnp.maximum(abs(value), 1)
+    error = abs(jax.lax.stop_gradient(magnitude)) * jnp.finfo(value.dtype).eps
+    lost = error > _TOLERANCES[value.dtype.name] * jnp.maximum(abs(value), 1)
     return value + jnp.where(lost, jnp.nan, 0)
 
 
 class Parametric(Distribution):
-    """A distribution whose whole state is the arrays named in `arg_constraints`.
+    """A distribution whose parameters are the arrays named in `arg_constraints`.
 
     Invalid parameters raise an error where they are concrete. Where they are traced they become
     NaN on use, and so does everything computed from them.
+
+    A subclass elsewhere may have its own constructor, `arg_constraints` and pytree fields. Unless
+    it has its own `_log_kernel` too, the parameters stay those of the law that it extends.
     """
 
+    _original: ClassVar[type[Parametric]]
+    """The class that defines the law."""
+    _domains: ClassVar[dict[str, Any]] = {}
+    """Its `arg_constraints`."""
     _fewest_parts = 2
     # Densities are evaluated on this many numbers at a time, which keeps their work in cache.
     _block_elements = 6144
 
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        ours = cls.__module__.startswith(f"{__package__}.")
+        if ours or not cls._domains or "_log_kernel" in vars(cls):
+            cls._original, cls._domains = cls, cls.arg_constraints
+
     def __init__(self, *values: Numeric, validate_args: bool | None = None) -> None:
         arrays = as_floats(*values)
-        batch_shape, event_shape = self.infer_shapes(*(x.shape for x in arrays))
+        batch_shape, event_shape = self._infer_shapes(
+            dict(zip(self._domains, (x.shape for x in arrays), strict=True))
+        )
         parts = self._parts([x.shape for x in arrays])
         with jax.ensure_compile_time_eval():
-            for (name, constraint), x in zip(self.arg_constraints.items(), arrays, strict=True):
+            for (name, constraint), x in zip(self._domains.items(), arrays, strict=True):
                 event = parts * constraint.event_dim
                 batch = x.shape[: max(x.ndim - len(event), 0)]
                 # Batch axes stay unexpanded, since special functions tabulate at a shape's size.
@@ -90,15 +105,18 @@ class Parametric(Distribution):
 
     @classmethod
     def _parts(cls, shapes: Sequence[Shape]) -> Shape:
-        pairs = zip(cls.arg_constraints.values(), shapes, strict=True)
+        pairs = zip(cls._domains.values(), shapes, strict=True)
         return jnp.broadcast_shapes(*(tuple(s[-1:]) for c, s in pairs if c.event_dim))
 
     @classmethod
     def infer_shapes(cls, *args: Shape, **kwargs: Shape) -> tuple[Shape, Shape]:
         """The batch and event shapes that parameters of these shapes give."""
-        named = dict(zip(cls.arg_constraints, args, strict=False)) | kwargs
-        shapes = [tuple(named[name]) for name in cls.arg_constraints]
-        ranks = [c.event_dim for c in cls.arg_constraints.values()]
+        return cls._infer_shapes(dict(zip(cls._domains, args, strict=False)) | kwargs)
+
+    @classmethod
+    def _infer_shapes(cls, named: dict[str, Shape]) -> tuple[Shape, Shape]:
+        shapes = [tuple(named[name]) for name in cls._domains]
+        ranks = [c.event_dim for c in cls._domains.values()]
         try:
             parts = cls._parts(shapes)
             batch = jnp.broadcast_shapes(
@@ -117,7 +135,9 @@ class Parametric(Distribution):
 
     def validate_args(self, strict: bool = True) -> None:
         """Raise an error that names the first parameter and element outside its domain."""
-        for name, constraint in self.arg_constraints.items():
+        if self.arg_constraints is not self._domains:
+            super().validate_args(strict)
+        for name, constraint in self._domains.items():
             value = getattr(self, name)
             if not not_jax_tracer(value):
                 if strict:
@@ -141,31 +161,45 @@ class Parametric(Distribution):
     # NumPyro orders these through a set, so its order changes from process to process, and with
     # it every key of the persistent compilation cache.
     @classmethod
+    @cache
     def gather_pytree_data_fields(cls) -> tuple[str, ...]:
-        return tuple(cls.arg_constraints)
+        others = set(super().gather_pytree_data_fields()) - set(cls._domains)
+        return (*cls._domains, *sorted(others))
 
     @classmethod
+    @cache
     def gather_pytree_aux_fields(cls) -> tuple[str, ...]:
-        return ("_batch_shape", "_event_shape", "_validate_args")
+        return tuple(sorted(super().gather_pytree_aux_fields()))
 
     @property
     def _parameters(self) -> list[Array]:
-        return [getattr(self, name) for name in self.arg_constraints]
+        return [getattr(self, name) for name in self._domains]
+
+    @classmethod
+    def _constructor(cls) -> Any:
+        """This class or, if it has a constructor of its own, the one that takes the parameters."""
+        return cls if cls.__init__ is cls._original.__init__ else cls._original
 
     @classmethod
     def _of(cls, *parameters: Numeric) -> Self:
-        """An instance whose parameters are not checked."""
-        return cls(*parameters, validate_args=False)
+        """A law whose parameters are not checked."""
+        return object.__new__(cls._constructor())._with(*parameters)
+
+    def _with(self, *parameters: Numeric) -> Self:
+        """A copy with these parameters, which are not checked. It keeps a subclass's own fields."""
+        law = copy.copy(self)
+        Parametric.__init__(law, *parameters, validate_args=False)
+        return law
 
     def _checked(self, *values: Array) -> Self:
         """This law in the dtype it shares with `values`, with NaN for invalid parameters."""
-        parameters = as_floats(*self._parameters, *values)[: len(self.arg_constraints)]
-        pairs = list(zip(self.arg_constraints.values(), parameters, strict=True))
+        parameters = as_floats(*self._parameters, *values)[: len(self._domains)]
+        pairs = list(zip(self._domains.values(), parameters, strict=True))
         good = [jnp.all(jnp.isfinite(x), tuple(range(-c.event_dim, 0))) & c(x) for c, x in pairs]
         spoil = [
             jnp.where(g, 1, jnp.nan).astype(x.dtype) for g, x in zip(good, parameters, strict=True)
         ]
-        return self._of(
+        return self._with(
             *(
                 x * (s[..., None] if c.event_dim else s)
                 for (c, x), s in zip(pairs, spoil, strict=True)
@@ -200,7 +234,7 @@ class Parametric(Distribution):
                 f"{type(self).__name__} has {self.event_shape[0]} parts, "
                 f"so a value of shape {value.shape} has the wrong last axis"
             )
-        result, inside = _log_prob(self, value, bool(self._validate_args))
+        result, inside = log_prob_and_inside(self, value, bool(self._validate_args))
         if not_jax_tracer(inside) and not np.all(inside):
             self._validate_sample(value)  # NumPyro's own warning
         return result
@@ -219,29 +253,8 @@ class Parametric(Distribution):
 
     def __repr__(self) -> str:
         with np.printoptions(precision=5, threshold=12):
-            shown = ", ".join(f"{name}={getattr(self, name)}" for name in self.arg_constraints)
+            shown = ", ".join(f"{name}={getattr(self, name)}" for name in self._domains)
         return f"{type(self).__name__}({shown})"
-
-
-# `validate` is passed apart, since a pytree of a distribution forgets NumPyro's default for it.
-@partial(jax.jit, static_argnums=2)
-def _log_prob(law: Parametric, value: Array, validate: bool) -> tuple[Array, Array]:
-    """The log density, and whether each value passes validation."""
-    law, lead = law._checked(value), len(law.event_shape)
-
-    def evaluate(x: Array) -> tuple[Array, Array]:
-        result = law._log_prob(x)
-        if not validate:
-            return result, jnp.ones(x.shape[lead:], bool)
-        inside = law.support(jnp.moveaxis(x, 0, -1) if lead else x)
-        missing = reduce(jnp.logical_or, list(jnp.isnan(x))) if lead else jnp.isnan(x)
-        return jnp.where(inside, result, jnp.where(missing, jnp.nan, -jnp.inf)), inside
-
-    x = jnp.moveaxis(value, -1, 0) if lead else value
-    if law.batch_shape:
-        return evaluate(x)
-    rows = max(law._block_elements // math.prod(law.event_shape), 256)
-    return in_blocks(evaluate, (x,), rows, lead, recompute=False)
 
 
 @partial(jax.jit, static_argnums=2)
@@ -258,6 +271,6 @@ def _call(law: Parametric, method: str, static: tuple) -> Any:
 @vmap_over.register(Parametric)
 def _vmap_over(law: Parametric, **axes: Any) -> Parametric:
     result = copy.copy(law)
-    for name in law.arg_constraints:
+    for name in law.gather_pytree_data_fields():
         setattr(result, name, axes.get(name))
     return result

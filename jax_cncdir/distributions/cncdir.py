@@ -7,13 +7,18 @@ import jax.numpy as jnp
 from jax import Array, lax, random
 
 from ..special.arrays import parts_first, sum_leading
-from ..special.hyp0f1 import hyp0f1_jet, log_regularized_hyp0f1, log_regularized_hyp0f1_and_total
+from ..special.gamma import log_gamma
+from ..special.hyp0f1 import hyp0f1_jet, log_scaled_hyp0f1, log_scaled_hyp0f1_and_total
 from ..special.variates import hyp0f1_index, log_gamma_variate, multinomial
 from .base import Shape
 from .noncentral import NoncentralDistribution
 from .separable import SeparableDistribution
 from .simplex import align, first_part
 from .univariate import vector
+
+# A part that has a count moves smoothly as its shape tends to 0, but the quadrature for its
+# derivative has errors that grow as the shape falls. Here they equal the effect of the shape.
+_SMALLEST_MOVING_SHAPE = {"float32": 1e-4, "float64": 1e-6}
 
 
 class CNcDir(NoncentralDistribution, SeparableDistribution):
@@ -32,18 +37,25 @@ class CNcDir(NoncentralDistribution, SeparableDistribution):
     """
 
     def _log_factors(self, x: Array) -> Array:
-        return log_regularized_hyp0f1(self.concentration, self.noncentrality * x / 4)
+        return log_scaled_hyp0f1(self.concentration, self.noncentrality * x / 4)
 
     def _log_constant(self) -> Array:
-        return -log_regularized_hyp0f1(self.concentration.sum(-1), self.noncentrality.sum(-1) / 4)
+        return -log_scaled_hyp0f1(self.concentration.sum(-1), self.noncentrality.sum(-1) / 4)
 
-    def _log_kernel(self, x: Array) -> Array:
+    def _log_perturbation(self, x: Array) -> Array:
         x, alpha, rate = align(x, self.concentration, self.noncentrality / 4)
-        factors, normaliser = log_regularized_hyp0f1_and_total(alpha, rate, x)
+        factors, normaliser = log_scaled_hyp0f1_and_total(alpha, rate, x)
         return sum_leading(factors) - normaliser
 
-    def _magnitude(self) -> Array:
-        return super()._magnitude() + jnp.sqrt(self.noncentrality.sum(-1))
+    def _log_kernel(self, x: Array) -> Array:
+        x, alpha = align(x, self.concentration)
+        gammas = log_gamma(jnp.concatenate([alpha, sum_leading(alpha)[None]]) + 1)
+        return self._log_perturbation(x) + (gammas[-1] - sum_leading(gammas[:-1]))
+
+    def _perturbation_size(self) -> Array:
+        # About twice the mean total count.
+        size, rate = self.concentration.sum(-1), self.noncentrality.sum(-1)
+        return rate / (size + jnp.sqrt(rate))
 
     def _log_sample(self, key: Array, shape: Shape) -> Array:
         alpha, rate = lax.stop_gradient((self.concentration, self.noncentrality / 4))
@@ -51,7 +63,11 @@ class CNcDir(NoncentralDistribution, SeparableDistribution):
         total = hyp0f1_index(keys[0], alpha.sum(-1), rate.sum(-1), shape)
         counts = multinomial(keys[1], total, jnp.moveaxis(rate, -1, 0))
         logs = log_gamma_variate(keys[2], self._spread(alpha, shape) + counts)
-        return _with_pathwise_gradient(logs, self.concentration, self.noncentrality)
+        floor = jnp.where(
+            jnp.moveaxis(counts, 0, -1) > 0, _SMALLEST_MOVING_SHAPE[alpha.dtype.name], 0
+        )
+        raised = self.concentration + jnp.maximum(floor - alpha, 0)
+        return _with_pathwise_gradient(logs, raised, self.noncentrality)
 
     def _moment_terms(self, order: int) -> tuple[Array, Array, Array]:
         # w[j] = F(alpha+ + order + j) / F(alpha+), and F(b + 1) / F(b) is the slope of log F(b).

@@ -8,10 +8,12 @@ import numpyro.distributions as dist
 from jax import Array
 
 from ..special.arrays import Numeric
-from ..special.gamma import log_gamma, log_rising_excess
+from ..special.gamma import HALF_LOG_2PI, log_gamma, log_rising_excess, remainder_jet
+from ..special.jets import from_jet
 from ..special.variates import log_gamma_variate
 from . import supports
 from .base import Shape, group_sums
+from .powers import log_dirichlet_over_core
 from .separable import SeparableDistribution
 
 
@@ -19,6 +21,12 @@ def log_inverse_beta(concentration: Array) -> Array:
     """log(Gamma(sum concentration) / prod Gamma(concentration))."""
     logs = log_gamma(jnp.concatenate([concentration, concentration.sum(-1, keepdims=True)], -1))
     return logs[..., -1] - logs[..., :-1].sum(-1)
+
+
+def _entropy_term(a: Array, parts: int) -> Array:
+    """log Gamma(a) - (a - parts) digamma(a) + a, with the large terms cancelled on paper."""
+    rest, slope = from_jet(remainder_jet, 1)(a)
+    return (parts - 0.5) * jnp.log(a) + HALF_LOG_2PI + rest + (a - parts) * (0.5 / a - slope)
 
 
 class Dirichlet(SeparableDistribution, dist.Dirichlet):
@@ -42,9 +50,12 @@ class Dirichlet(SeparableDistribution, dist.Dirichlet):
         return jnp.zeros_like(x)
 
     def _log_constant(self) -> Array:
-        return log_inverse_beta(self.concentration)
+        return log_dirichlet_over_core(self.concentration)
 
     def _log_kernel(self, x: Array) -> Array:
+        return log_inverse_beta(self.concentration)
+
+    def _log_perturbation(self, x: Array) -> Array:
         return self._log_constant()
 
     def _log_sample(self, key: Array, shape: Shape) -> Array:
@@ -62,7 +73,10 @@ class Dirichlet(SeparableDistribution, dist.Dirichlet):
         return mean, mean[..., :, None] * (self.concentration / (total + 1))[..., None, :]
 
     def _entropy(self) -> Array:
-        return dist.Dirichlet.entropy(self)
+        total = self.concentration.sum(-1)
+        return _entropy_term(self.concentration, 1).sum(-1) - _entropy_term(
+            total, *self.event_shape
+        )
 
     def _aggregate(self, matrix: np.ndarray) -> Dirichlet:
         return Dirichlet(group_sums(self.concentration, matrix))

@@ -16,6 +16,7 @@ from ..special.variates import hyp1f1_index, log_gamma_variate
 from . import supports
 from .base import NotClosedError, Shape, group_sums
 from .dirichlet import Dirichlet, log_inverse_beta
+from .powers import log_dirichlet_over_core
 from .separable import SeparableDistribution
 from .simplex import SimplexDistribution, first_part
 from .univariate import vector
@@ -57,10 +58,23 @@ class KummerBeta(SeparableDistribution):
         return jnp.where(is_last, self._log_tilt(x[..., -1])[..., None], 0)
 
     def _log_constant(self) -> Array:
-        return log_inverse_beta(self.concentration) - log_beta_mgf(*self._shapes, self.tilt)
+        return log_dirichlet_over_core(self.concentration) - log_beta_mgf(*self._shapes, self.tilt)
+
+    def _log_perturbation(self, x: Array) -> Array:
+        return self._log_tilt(x[-1]) + self._log_constant()
 
     def _log_kernel(self, x: Array) -> Array:
-        return self._log_tilt(x[-1]) + self._log_constant()
+        constant = log_inverse_beta(self.concentration) - log_beta_mgf(*self._shapes, self.tilt)
+        return self._log_tilt(x[-1]) + constant
+
+    def _perturbation_size(self) -> Array:
+        # A tilt far beyond the shapes holds the last part close to 0 or 1.
+        size, tilt = self.concentration.sum(-1), abs(self.tilt)
+        return jnp.minimum(tilt, size * jnp.log1p(tilt))
+
+    def _moment_roundings(self) -> Array:
+        # Each is the exponential of a difference of two logarithms of that size.
+        return 4 * self._perturbation_size()[..., None]
 
     def _log_sample(self, key: Array, shape: Shape) -> Array:
         # The counts add to the last shape or, by Kummer's transformation, to the sum of the others.

@@ -13,8 +13,8 @@ from numpyro.distributions import constraints
 from numpyro.util import not_jax_tracer
 
 from ..special.arrays import Numeric
-from ..special.gamma import log_gamma
-from ..special.hyp0f1 import hyp0f1_jet, log_regularized_hyp0f1
+from ..special.gamma import log_gamma, log_rising_excess
+from ..special.hyp0f1 import hyp0f1_jet, log_scaled_hyp0f1
 from ..special.variates import hyp0f1_index, multinomial
 from . import supports
 from .base import Parametric, Shape, group_sums, membership, part_indices, unless_cancelled
@@ -37,13 +37,16 @@ class _Counts(Parametric):
         counts = jnp.moveaxis(value, 0, -1) if self.event_shape else value[..., None]
         b, (rate, hidden) = self.total_concentration, self._rates
         terms = counts * jnp.log(jnp.where(counts == 0, 1, rate)) - log_gamma(counts + 1)
-        normaliser = log_regularized_hyp0f1(b, rate.sum(-1) + hidden)
-        value = terms.sum(-1) + self._log_hidden(b + counts.sum(-1)) - normaliser
-        size = b + jnp.sqrt(rate.sum(-1) + hidden)
-        return unless_cancelled(value, size * jnp.log1p(size))
+        count, total_rate = counts.sum(-1), rate.sum(-1) + hidden
+        log_rising = log_rising_excess(b + 1, count) + count * jnp.log1p(b)
+        value = terms.sum(-1) - log_rising + self._log_hidden(b + count)
+        typical_count = total_rate / (b + jnp.sqrt(total_rate))
+        magnitude = typical_count * jnp.log1p(b + typical_count)
+        return unless_cancelled(value - log_scaled_hyp0f1(b, total_rate), magnitude)
 
     def _log_hidden(self, b: Array) -> Array:
-        return log_regularized_hyp0f1(b, self._rates[1])
+        """log(b 0F1(b; z)) for the rate z of the counts left out."""
+        return log_scaled_hyp0f1(b, self._rates[1])
 
     def _sample(self, key: Array, shape: Shape) -> Array:
         rate, hidden = self._rates
@@ -156,7 +159,7 @@ class MixtureWeight(_Counts):
         return self.noncentrality / 4, jnp.zeros_like(self.total_concentration)
 
     def _log_hidden(self, b: Array) -> Array:
-        return -log_gamma(b)
+        return jnp.log(b)
 
     def marginal(self, indices: int | Sequence[int]) -> MixtureWeightMarginal:
         """The law of one count, as a scalar, or of a list of them; not a Mixture Weight law."""

@@ -84,8 +84,8 @@ class NoncentralDistribution(SimplexDistribution):
             ..., None, :
         ]
 
-    def _aggregate(self, matrix: np.ndarray) -> Self:
-        return type(self)(
+    def _aggregate(self, matrix: np.ndarray) -> NoncentralDistribution:
+        return self._constructor()(
             group_sums(self.concentration, matrix), group_sums(self.noncentrality, matrix)
         )
 

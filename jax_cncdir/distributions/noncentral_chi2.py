@@ -10,10 +10,11 @@ from jax import Array, lax, random
 from numpyro.distributions import constraints
 
 from ..special.arrays import Numeric, same_rank
-from ..special.hyp0f1 import hyp0f1_jet, log_regularized_hyp0f1
+from ..special.gamma import log_gamma_less_growth
+from ..special.hyp0f1 import hyp0f1_jet, log_scaled_hyp0f1
 from ..special.variates import log_gamma_variate, poisson
 from .base import Shape, unless_cancelled
-from .simplex import log_powers
+from .powers import log_powers
 from .univariate import UnivariateDistribution
 
 
@@ -61,15 +62,23 @@ class NoncentralChi2(UnivariateDistribution):
     ) -> None:
         super().__init__(df, noncentrality, validate_args=validate_args)
 
-    def _log_kernel(self, x: Array) -> Array:
-        a, rate = self.df / 2, self.noncentrality / 2
-        return log_regularized_hyp0f1(a, rate * x / 2) - x / 2 - rate - a * math.log(2)
+    @property
+    def _scale(self) -> Array:
+        """df + 2, as a constant. In y = x / scale, the terms that grow with df cancel on paper."""
+        return lax.stop_gradient(self.df + 2)
+
+    def _log_kernel(self, y: Array, less_one: Array) -> Array:
+        """The log density of y, less (df / 2 - 1) log y."""
+        a, rate, r = self.df / 2, self.noncentrality / 2, self._scale / 2
+        constant = jnp.log(r) + log_gamma_less_growth(a + 1) + rate
+        return (log_scaled_hyp0f1(a, rate * r * y) - constant) - r * less_one
 
     def _log_prob(self, value: Array) -> Array:
-        x = jnp.where(value == jnp.inf, 1, value)
-        a, x = same_rank(self.df / 2, x)
-        log_density = log_powers(a[None], x[None]) + self._log_kernel(x)
-        log_density = unless_cancelled(log_density, a * jnp.log1p(a) + self.noncentrality / 2)
+        a, y = same_rank(self.df / 2, jnp.where(value == jnp.inf, 1, value) / self._scale)
+        log_density = (
+            log_powers(a[None], y[None]) + self._log_kernel(y, y - 1) - jnp.log(self._scale)
+        )
+        log_density = unless_cancelled(log_density, jnp.sqrt(a) + self.noncentrality / 2)
         return jnp.where(value == jnp.inf, -jnp.inf, log_density)
 
     def _sample(self, key: Array, shape: Shape) -> Array:
@@ -86,7 +95,8 @@ class NoncentralChi2(UnivariateDistribution):
         return y
 
     def _log_line_density(self, y: Array) -> Array:
-        return self.df / 2 * y + self._log_kernel(jnp.exp(y))
+        scaled = y - jnp.log(self._scale)
+        return self.df / 2 * scaled + self._log_kernel(jnp.exp(scaled), jnp.expm1(scaled))
 
     def _tail_rates(self) -> tuple[Array, Array]:
         # The right tail is empty long before the quadrature ends.

@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .simplex import SimplexDistribution
+from .powers import log_core_terms
+from .simplex import SimplexDistribution, align
 
 
 class SeparableDistribution(SimplexDistribution):
-    """A family whose kernel is a constant times one factor for each part."""
+    """A family whose density is `log_core`'s times a constant and a factor for each part."""
 
     def _log_factors(self, x: Array) -> Array:
         """The log of each part's factor, at the shape of x, whose parts are on the last axis."""
@@ -33,11 +34,14 @@ class SeparableDistribution(SimplexDistribution):
             jnp.expand_dims(jax.nn.log_sigmoid(y), extra),
             jnp.expand_dims(weights, extra),
         )
-        terms = [(q.concentration - 1) * log_x + q._log_factors(jnp.exp(log_x)) for q in laws]
-        return [
-            jnp.sum(weights * t, (0, -1)) + q._log_constant()
-            for q, t in zip(laws, terms, strict=True)
-        ]
+        return [q._mean_log_density(log_x, weights) for q in laws]
+
+    def _mean_log_density(self, log_x: Array, weights: Array) -> Array:
+        """By one rule for each part, with nodes on the first axis and parts on the last."""
+        by_part, concentration = align(jnp.moveaxis(log_x, -1, 0), self.concentration)
+        core, constant = log_core_terms(concentration, by_part)
+        terms = jnp.moveaxis(core, 0, -1) - log_x + self._log_factors(jnp.exp(log_x))
+        return jnp.sum(weights * terms, (0, -1)) + constant[0] + self._log_constant()
 
     def _entropy(self) -> Array:
         return -self._expected_log_densities(self)[0]

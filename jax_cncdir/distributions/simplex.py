@@ -1,4 +1,4 @@
-"""What the families on the simplex share: the power terms, boundary values, moments and closure."""
+"""What the families on the simplex share: the form of the density, moments and closure."""
 
 from __future__ import annotations
 
@@ -16,6 +16,10 @@ from numpyro.util import not_jax_tracer
 from ..special.arrays import Numeric, sum_leading
 from . import supports
 from .base import NotClosedError, Parametric, Shape, membership, part_indices, unless_cancelled
+from .powers import log_core, log_line_core, log_powers
+
+# A variance below this many roundings of the products that it comes from has no digits.
+_MOMENT_ROUNDINGS = 32
 
 
 @singledispatch
@@ -29,44 +33,6 @@ def align(x: Array, *vectors: Array) -> list[Array]:
     arrays = [x, *(jnp.moveaxis(v, -1, 0) for v in vectors)]
     rank = max(a.ndim for a in arrays)
     return [a.reshape(a.shape[:1] + (1,) * (rank - a.ndim) + a.shape[1:]) for a in arrays]
-
-
-def log_powers(concentration: Array, x: Array) -> Array:
-    """sum (concentration - 1) log x over the first axis, with its limit where parts are zero.
-
-    With several zero parts the limit is taken along straight lines, and is NaN where it depends on
-    the line.
-    """
-    power, zero = concentration - 1, x == 0
-    # A part that is zero adds nothing at power 0, but the derivative in that power is -inf.
-    total = sum_leading(_flat_at_zero(power, jnp.where(zero, 1, x), zero & (power == 0)))
-
-    def limit() -> Array:
-        powers = jnp.where(zero, jax.lax.stop_gradient(power), 0)
-        net, size = sum_leading(powers), sum_leading(abs(powers))
-        tied = abs(net) <= 4 * jnp.finfo(x.dtype).eps * size
-        return jnp.where(size > 0, jnp.where(tied, jnp.nan, net * -jnp.inf), 0)
-
-    return total + jax.lax.cond(jnp.any(zero), limit, lambda: jnp.zeros(total.shape, total.dtype))
-
-
-@jax.custom_jvp
-def _flat_at_zero(power: Array, x: Array, flat: Array) -> Array:
-    return power * jnp.log(x)
-
-
-def _flat_at_zero_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    power, x, flat = primals
-    log_x = jnp.log(x)
-    result = jnp.zeros(flat.shape, x.dtype)
-    if not isinstance(tangents[0], jax.custom_derivatives.SymbolicZero):
-        result += jnp.where(flat, -jnp.inf, log_x) * tangents[0]
-    if not isinstance(tangents[1], jax.custom_derivatives.SymbolicZero):
-        result += power * (tangents[1] / x)
-    return power * log_x, result
-
-
-_flat_at_zero.defjvp(_flat_at_zero_jvp, symbolic_zeros=True)
 
 
 def inside_unit_interval(x: Array) -> Array:
@@ -94,6 +60,21 @@ class SimplexDistribution(Parametric):
         """The log density less the power terms. The parts are on the first axis of x."""
         raise NotImplementedError
 
+    def _log_perturbation(self, x: Array) -> Array:
+        """Optional, beside `_log_kernel`, for accuracy at large shapes: the log density less
+        `log_core`."""
+        raise NotImplementedError
+
+    def _perturbation_size(self) -> Array | float:
+        """The size of the terms that cancel in `_log_perturbation`."""
+        return 0.0
+
+    @classmethod
+    def _has_perturbation(cls) -> bool:
+        # One that is inherited does not match a new kernel.
+        owner = next(base for base in cls.__mro__ if "_log_kernel" in vars(base))
+        return "_log_perturbation" in vars(owner)
+
     def _log_sample(self, key: Array, shape: Shape) -> Array:
         """Logs of draws, up to a constant in each, with the parts on the first axis."""
         raise NotImplementedError
@@ -105,6 +86,10 @@ class SimplexDistribution(Parametric):
         """E X_i, and E X_i X_j wherever i != j."""
         raise NotImplementedError
 
+    def _moment_roundings(self) -> Array | float:
+        """How many more roundings than usual those are off by, with a last axis of length 1."""
+        return 0.0
+
     def _aggregate(self, matrix: np.ndarray) -> SimplexDistribution:
         """The law of the sums within groups; leading axes of `matrix` become batch axes."""
         raise NotImplementedError
@@ -113,12 +98,17 @@ class SimplexDistribution(Parametric):
         raise NotClosedError(f"{type(self).__name__} is not closed under conditioning")
 
     def _magnitude(self) -> Array:
-        """The size of the terms that cancel in the log density."""
+        """The size of the terms that cancel between the powers and `_log_kernel`."""
         total = self.concentration.sum(-1)
-        return total * jnp.log1p(total)
+        return total * jnp.log1p(total) + self._perturbation_size()
 
     def _trusted(self, log_density: Array) -> Array:
         return unless_cancelled(log_density, self._magnitude())
+
+    def _trusted_with_core(self, log_density: Array) -> Array:
+        # One rounding of x moves the core by as much, a standard deviation from its peak.
+        size = jnp.sqrt(self.concentration.sum(-1))
+        return unless_cancelled(log_density, size + self._perturbation_size())
 
     def _log_interior(self, x: Array) -> Array:
         """The log density where no part is zero."""
@@ -127,7 +117,16 @@ class SimplexDistribution(Parametric):
 
     def _log_prob(self, value: Array) -> Array:
         x, concentration = align(value, self.concentration)
+        if self._has_perturbation():
+            return self._trusted_with_core(log_core(concentration, x) + self._log_perturbation(x))
         return self._trusted(log_powers(concentration, x) + self._log_kernel(x))
+
+    def _log_line_density(self, log_x: Array) -> Array:
+        """log(density prod x): that of the log ratios, also where parts would underflow."""
+        log_x, concentration = align(log_x, self.concentration)
+        if self._has_perturbation():
+            return log_line_core(concentration, log_x) + self._log_perturbation(jnp.exp(log_x))
+        return sum_leading(concentration * log_x) + self._log_kernel(jnp.exp(log_x))
 
     def _sample(self, key: Array, shape: Shape) -> Array:
         logs = self._log_sample(key, shape)
@@ -147,7 +146,8 @@ class SimplexDistribution(Parametric):
         between = jnp.where(eye, 0, products - mean[..., :, None] * mean[..., None, :])
         # Rows sum to zero, which gives the variance of a part near 1 without cancellation.
         variance = -between.sum(-1)
-        noise = 32 * jnp.finfo(mean.dtype).eps * jnp.where(eye, 0, products).sum(-1)
+        roundings = _MOMENT_ROUNDINGS + self._moment_roundings()
+        noise = roundings * jnp.finfo(mean.dtype).eps * jnp.where(eye, 0, products).sum(-1)
         covariance = jnp.where(eye, variance[..., None], between)
         return covariance * jnp.where(variance >= noise, 1, jnp.nan)[..., None]
 

@@ -9,6 +9,8 @@ from numpyro.distributions import biject_to, constraints
 
 from ..special.arrays import Numeric, sum_leading
 
+_NUMPYRO_TOLERANCE = 1e-6
+
 
 class _Simplex(type(constraints.simplex)):  # type: ignore[misc]
     """NumPyro's simplex allows 1e-6 whatever the dtype, which 50 float32 parts can miss."""
@@ -18,7 +20,7 @@ class _Simplex(type(constraints.simplex)):  # type: ignore[misc]
         eps = jnp.finfo(jnp.result_type(x, float)).eps
         # A negative part is counted as infinite, so that one sum tests both conditions.
         total = sum_leading(jnp.where(x >= 0, x, jnp.inf))
-        return abs(total - 1) <= max(1e-6, 2 * len(x) * eps)
+        return abs(total - 1) <= max(_NUMPYRO_TOLERANCE, 2 * len(x) * eps)
 
     def __new__(cls) -> _Simplex:
         # The parent caches its one instance on the class, where a subclass would find it.

@@ -10,9 +10,9 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from ..special import quadrature
-from ..special.arrays import Numeric, as_floats, parts_first
+from ..special.arrays import Numeric, as_floats
 from .base import Parametric, Shape
-from .simplex import SimplexDistribution, log_powers
+from .simplex import SimplexDistribution
 
 
 class UnivariateDistribution(Parametric):
@@ -93,7 +93,7 @@ def _icdf(law: UnivariateDistribution, q: Array) -> Array:
     return jnp.where(end, jnp.where(q == 0, 0, law._upper) + 0 * x, x)
 
 
-def _log_sigmoids(y: Array) -> tuple[Array, Array]:
+def log_sigmoids(y: Array) -> tuple[Array, Array]:
     """log x and log(1 - x) at x = sigmoid(y)."""
     up = y > 0
     tail = jnp.log1p(jnp.exp(jnp.where(up, -y, y)))
@@ -115,17 +115,12 @@ class PartDistribution(UnivariateDistribution):
     def _joint(self) -> SimplexDistribution:
         raise NotImplementedError
 
-    def _log_kernel(self, x: Array, complement: Array) -> Array:
-        """The log density less the powers of x and 1 - x."""
-        return self._joint._log_kernel(jnp.stack([x, complement]))
-
     def _tail_rates(self) -> tuple[Array, Array]:
         concentration = self._joint.concentration
         return concentration[..., 0], concentration[..., 1:].sum(-1)
 
     def _log_prob(self, value: Array) -> Array:
-        powers = log_powers(*parts_first(vector(*self._tail_rates()), vector(value, 1 - value)))
-        return self._joint._trusted(powers + self._log_kernel(value, 1 - value))
+        return self._joint._log_prob(jnp.stack([value, 1 - value]))
 
     def _sample(self, key: Array, shape: Shape) -> Array:
         return self._joint._sample(key, shape)[..., 0]
@@ -137,21 +132,19 @@ class PartDistribution(UnivariateDistribution):
         return jax.nn.sigmoid(y)
 
     def _log_jacobian(self, y: Array) -> Array:
-        return jnp.add(*_log_sigmoids(y))
+        return jnp.add(*log_sigmoids(y))
 
     def _log_line_density(self, y: Array) -> Array:
-        (a, b), (log_x, log_complement) = self._tail_rates(), _log_sigmoids(y)
-        return (
-            a * log_x
-            + b * log_complement
-            + self._log_kernel(jnp.exp(log_x), jnp.exp(log_complement))
-        )
+        return self._joint._log_line_density(jnp.stack(log_sigmoids(y)))
 
     def _bulk(self) -> tuple[Array, Array]:
         joint = self._joint
         mean = joint._mean()
         own, others = mean[..., 0], mean[..., 1:].sum(-1)
-        return jnp.log(own / others), jnp.sqrt(joint._variance()[..., 0]) / (own * others)
+        spread = jnp.sqrt(joint._variance()[..., 0]) / (own * others)
+        # Where rounding leaves no variance, the shapes are large, and a Dirichlet's is close.
+        dirichlet = jax.lax.rsqrt(joint.concentration.sum(-1) * own * others)
+        return jnp.log(own / others), jnp.where(jnp.isnan(spread), dirichlet, spread)
 
     @property
     def mean(self) -> Array:

@@ -11,7 +11,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .jets import from_jet
 
@@ -80,6 +80,14 @@ def stirling_remainder(x: Array) -> Array:
 def log_gamma(x: Array) -> Array:
     """log Gamma(x) for x > 0."""
     return from_jet(log_gamma_jet)(x)[0]
+
+
+def log_gamma_less_growth(x: Array) -> Array:
+    """log Gamma(x) - (x log c - c) for a constant c that equals x, so of size log x."""
+    log_x = jnp.log(x)
+    # This is zero, but its derivatives are not.
+    bend = x * (log_x - lax.stop_gradient(log_x)) - (x - lax.stop_gradient(x))
+    return bend + stirling_remainder(x) + (HALF_LOG_2PI - 0.5 * log_x)
 
 
 def log_ratio(numerator: Array, denominator: Array, difference: Array) -> Array:

@@ -144,18 +144,23 @@ def hyp0f1_jet(order: int, b: Array, z: Array, times_b: bool) -> list[Array]:
     return from_jet(partial(_bounded_jet, times_b), order)(b, z)
 
 
+def log_scaled_hyp0f1(b: Array, z: Array) -> Array:
+    """log(b 0F1(b; z)), whose derivatives stay bounded as b tends to 0 at z > 0."""
+    return hyp0f1_jet(0, b, z, True)[0]
+
+
 def log_regularized_hyp0f1(b: Array, z: Array) -> Array:
-    """log(0F1(b; z) / Gamma(b)), whose derivatives stay bounded as b tends to 0 at z > 0."""
-    return hyp0f1_jet(0, b, z, True)[0] - log_gamma(b + 1)
+    """log(0F1(b; z) / Gamma(b))."""
+    return log_scaled_hyp0f1(b, z) - log_gamma(b + 1)
 
 
-def log_regularized_hyp0f1_and_total(b: Array, rate: Array, x: Array) -> tuple[Array, Array]:
-    """`log_regularized_hyp0f1` at (b, rate x), and at the first-axis sums of b and rate."""
+def log_scaled_hyp0f1_and_total(b: Array, rate: Array, x: Array) -> tuple[Array, Array]:
+    """`log_scaled_hyp0f1` at (b, rate x), and at the first-axis sums of b and rate."""
     z, b_total, z_total = rate * x, sum_leading(b), sum_leading(rate)
     if z[0].size > max(z_total.size, _MOST_REPEATS):
-        return log_regularized_hyp0f1(b, z), log_regularized_hyp0f1(b_total, z_total)
+        return log_scaled_hyp0f1(b, z), log_scaled_hyp0f1(b_total, z_total)
     z_total = jnp.broadcast_to(z_total, z.shape[1:])
-    both = log_regularized_hyp0f1(
+    both = log_scaled_hyp0f1(
         jnp.concatenate([b, b_total[None]]), jnp.concatenate([z, z_total[None]])
     )
     return both[:-1], both[-1]

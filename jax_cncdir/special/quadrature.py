@@ -18,6 +18,7 @@ from jax import Array, lax
 
 from .arrays import column, contract, in_blocks, same_rank, sum_leading
 
+# exp(-_END) is far below the rounding error of float64, so the tails are exponential from there.
 _END = 44.0
 _GRID = np.concatenate(
     [np.arange(-_END, -20, 4), np.arange(-20, 20, 2), np.arange(20, _END + 1, 4)]
@@ -32,6 +33,8 @@ _NEWTON_STEPS = 64
 _LAWS_IN_BLOCK, _POINTS_IN_BLOCK, _SLOPES_IN_BLOCK = 32, 512, 16
 # With 600 nodes each, this many laws fill a GPU.
 _LAWS_ON_GPU = 512
+# How far rounding alone can take the total mass from one.
+_MASS_TOLERANCES = {"float32": 3e-2, "float64": 1e-8}
 
 Parameters = Sequence[Array]
 
@@ -55,30 +58,33 @@ def _edges(law: LineLaw, *parameters: Array) -> Array:
 
 
 def _panels(law: LineLaw, edges: Array, *parameters: Array) -> tuple[Array, Array, Array]:
-    """Nodes of shape (12, panels, ...), each panel's half width, and the tails' decay lengths.
+    """Nodes of shape (12, panels, ...), each panel's half width, and the log of its stretch.
 
-    The first and last panels stand for the tails, with all their nodes on the outer edges.
+    The first and last panels stand for the tails, with all their nodes on the outer edges. They
+    have unit width, stretched to a decay length, whose derivative could overflow unless in logs.
     """
     half = (edges[1:] - edges[:-1]) / 2
     inner = edges[:-1] + half * column(_NODES + 1, half)
     ends = jnp.broadcast_to(edges[:: len(half)], (len(_NODES), 2, *half.shape[1:]))
-    lengths = 1 / jnp.stack([jnp.broadcast_to(r, half.shape[1:]) for r in law.rates(*parameters)])
+    rates = jnp.stack([jnp.broadcast_to(r, half.shape[1:]) for r in law.rates(*parameters)])
     at = jnp.concatenate([ends[:, :1], inner, ends[:, 1:]], axis=1)
-    return at, jnp.concatenate([lengths[:1] / 2, half, lengths[1:] / 2]), lengths
+    tail, log_rates = jnp.full_like(half[:1], 0.5), jnp.log(rates)
+    stretch = jnp.concatenate([-log_rates[:1], jnp.zeros_like(half), -log_rates[1:]])
+    return at, jnp.concatenate([tail, half, tail]), stretch
 
 
 def _rule(law: LineLaw, edges: Array, *parameters: Array) -> tuple[Array, Array]:
     """Nodes and masses, of shape (12, panels, ...)."""
-    at, half, lengths = _panels(law, edges, *parameters)
-    masses = column(_WEIGHTS, half) * half * jnp.exp(law.log_density(at, *parameters))
+    at, half, stretch = _panels(law, edges, *parameters)
+    masses = column(_WEIGHTS, half) * half * jnp.exp(law.log_density(at, *parameters) + stretch)
     # A tail's mean lies one decay length out, which makes the rule exact for linear functions.
-    return at + jnp.concatenate([-lengths[:1], jnp.zeros_like(half[2:]), lengths[1:]]), masses
+    outward = np.r_[-1, np.zeros(len(half) - 2), 1]
+    return at + column(outward, half[0]) * jnp.exp(stretch), masses
 
 
 def _checked(total: Array) -> Array:
     """The law is normalised, so a total far from one shows that the panels missed something."""
-    tolerance = 1e-8 if total.dtype == jnp.float64 else 3e-2
-    return total * jnp.where(abs(total - 1) < tolerance, 1, jnp.nan)
+    return total * jnp.where(abs(total - 1) < _MASS_TOLERANCES[total.dtype.name], 1, jnp.nan)
 
 
 def nodes_and_weights(law: LineLaw, parameters: Parameters) -> tuple[Array, Array]:
@@ -166,10 +172,11 @@ def _quantile_slopes(law: LineLaw, y: Array, *parameters: Array) -> Array:
     is_below = jnp.concatenate([edges <= cut, jnp.zeros((1, *shape), bool)])
 
     def signed_tail(*parameters: Array) -> tuple[Array, Array]:
-        at, weights, _ = _panels(law, edges, *parameters)
+        at, weights, stretch = _panels(law, edges, *parameters)
         # One call serves the nodes and y, since each call is compiled apart.
         at = jnp.concatenate([at, jnp.broadcast_to(y, (len(at), 1, *shape))], axis=1)
-        densities = jnp.exp(law.log_density(at, *parameters))
+        stretch = jnp.concatenate([stretch, jnp.zeros_like(stretch[:1])])
+        densities = jnp.exp(law.log_density(at, *parameters) + stretch)
         panels, density = contract(_WEIGHTS, densities[:, :-1]) * weights, densities[0, -1]
         below, above = (sum_leading(jnp.where(m, panels, 0)) for m in (is_below, ~is_below))
         left, right = law.rates(*parameters)
@@ -192,6 +199,8 @@ def _at_level_jvp(law: LineLaw, primals: tuple, tangents: tuple) -> tuple[Array,
     slopes = in_blocks(
         partial(_quantile_slopes, law), (y, *primals[2]), _SLOPES_IN_BLOCK, wide=_LAWS_ON_GPU
     )
+    # What y is the logit or the log of has then rounded to its bound, and the slopes may overflow.
+    slopes = jnp.where(abs(y) > -np.log(jnp.finfo(y.dtype).tiny), 0, slopes)
     pairs = zip(slopes, (tangents[1], *tangents[2]), strict=True)
     return y, reduce(jnp.add, [slope * tangent for slope, tangent in pairs])
 

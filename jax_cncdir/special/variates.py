@@ -24,6 +24,15 @@ from .jets import from_jet
 Shape = tuple[int, ...]
 # Every sampler accepts over a tenth of its proposals, so this many all fail less than once in 1e23.
 _MOST_ROUNDS = 512
+# The exponential of minus this is 0 in every dtype.
+_LOG_UNDERFLOW = 750
+# The slope of a gamma draw is an integral on so many nodes, for so many draws at a time. It ends
+# where the density has fallen by exp(-_DROP), which takes a Gaussian _SPAN standard deviations.
+_SLOPE_NODES, _SLOPES_IN_BLOCK, _DROP, _SPAN = 48, 1024, 36, 8.5
+# A flat top of this many standard deviations each way gives the least envelope over a Gaussian.
+_FLAT_REACH = 1.1
+# From k = 1, Gamma(k + a) / k! is at most this times the integral of t**(a - 1) over a step.
+_POWER_LAW_BOUND = 1.45
 
 
 def _uniform(key: Array, shape: Shape, dtype: np.dtype) -> Array:
@@ -63,12 +72,14 @@ def _log_gamma_slope(a: Array, v: Array) -> Array:
     """dv/da at a fixed quantile of v = log Gamma(a), a >= 1: an integral over the nearer tail."""
     a, v = jnp.broadcast_arrays(a, v)
     x, centred = jnp.exp(v), v - from_jet(log_gamma_jet, 1)(a)[1]
-    # The density at v + s, over that at v, is below exp(-36) beyond `reach`.
+    # The density at v + s, over that at v, is below exp(-_DROP) beyond `reach`.
     reach = jnp.where(
-        centred > 0, jnp.log1p((36 + 8.5 * jnp.sqrt(a)) / x), -(36 / a + 8.5 / jnp.sqrt(a))
+        centred > 0,
+        jnp.log1p((_DROP + _SPAN * jnp.sqrt(a)) / x),
+        -(_DROP / a + _SPAN / jnp.sqrt(a)),
     )
     reach = lax.stop_gradient(reach)
-    nodes, weights = np.polynomial.legendre.leggauss(48)
+    nodes, weights = np.polynomial.legendre.leggauss(_SLOPE_NODES)
     s = reach * column((nodes + 1) / 2, v)
     return reach * contract(weights / 2, (centred + s) * jnp.exp(a * s - x * jnp.expm1(s)))
 
@@ -78,14 +89,19 @@ def _log_gamma_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     v = _log_gamma_above_one(*primals)
-    return v, in_blocks(_log_gamma_slope, (primals[1], v), 1024) * tangents[1]
+    return v, in_blocks(_log_gamma_slope, (primals[1], v), _SLOPES_IN_BLOCK) * tangents[1]
 
 
 def log_gamma_variate(key: Array, a: Array) -> Array:
     """The log of a Gamma(a) draw for each element, which cannot underflow. Differentiable in a."""
     first, second = random.split(key)
     a = jnp.where(a > 0, a, jnp.nan)
-    return _log_gamma_above_one(first, a + 1) + jnp.log(_uniform(second, a.shape, a.dtype)) / a
+    log_uniform = jnp.log(_uniform(second, a.shape, a.dtype))
+    # The draw then underflows, whatever the uniform, and its log's derivative may overflow.
+    vanishes = a < jnp.finfo(a.dtype).eps / _LOG_UNDERFLOW / 2
+    moving = log_uniform / jnp.where(vanishes, 1, a)
+    boost = jnp.where(vanishes, log_uniform / lax.stop_gradient(a), moving)
+    return _log_gamma_above_one(first, a + 1) + boost
 
 
 class _Factor(NamedTuple):
@@ -114,7 +130,7 @@ class _Envelope:
         curvature = sum(-f.power / f.start for f in self.factors)
         # From a mode at 0 the mass may fall geometrically, far faster than its curvature says.
         reach = jnp.minimum(
-            1.1 * lax.rsqrt(curvature), jnp.where(mode == 0, 1 / abs(self.slope), jnp.inf)
+            _FLAT_REACH * lax.rsqrt(curvature), jnp.where(mode == 0, 1 / abs(self.slope), jnp.inf)
         )
         self.width = w = jnp.maximum(jnp.round(reach), 1)
         self.first = jnp.maximum(1 - w, -mode)
@@ -217,8 +233,7 @@ def hyp1f1_index(key: Array, a: Array, b: Array, z: Array, shape: Shape) -> Arra
         return log_rising_excess(k + 1, part - 1) + (part - 1) * jnp.log(k + 1)
 
     level, span = log_factor(cut), jnp.expm1(part * jnp.log(jnp.maximum(cut, 1)))
-    # From k = 1, Gamma(k + a) / k! is at most 1.45 times the integral of t**(a - 1) over a step.
-    head_height = body.log_mass(jnp.minimum(cut - 1 - mode, 0)) + math.log(1.45)
+    head_height = body.log_mass(jnp.minimum(cut - 1 - mode, 0)) + math.log(_POWER_LAW_BOUND)
     head = jnp.exp(head_height - level) * span / part
     zero = jnp.where(a < 1, jnp.exp(body.log_mass(-mode) + log_gamma(part) - level), 0)
     total = zero + head + body.total

@@ -198,7 +198,7 @@ def test_support_allows_rounding_and_no_more():
 def test_a_density_without_digits_left_is_nan():
     third = np.full(3, 1 / 3)
     for d in (
-        cd.Dirichlet(1e14 * third),
+        cd.Dirichlet(1e30 * third),
         cd.CNcDir([1, 1, 1], 1e30 * third),
         cd.NcDir([1, 1, 1], 1e14 * third),
     ):
