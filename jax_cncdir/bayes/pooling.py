@@ -65,7 +65,8 @@ def _shared_patterns(basis: np.ndarray, grouping: Grouping) -> tuple[np.ndarray,
 
 def _shared(problem: Problem, chart: Chart, grouping: Grouping) -> tuple[np.ndarray, np.ndarray]:
     """`Pool.patterns` and `Pool.mimics`."""
-    model, found = problem.model, {}
+    model = problem.model
+    found: dict[int, tuple[np.ndarray, ...]] = {}
     designs = dict(zip((p.key for p in model.parameters), problem.designs, strict=True))
     for block, span in zip(chart.blocks, chart.spans, strict=True):
         own = elements(model, block.parameter)
