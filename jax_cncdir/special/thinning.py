@@ -72,7 +72,7 @@ def share_moments(shape: Array, rate: Array, probs: Array) -> tuple[Array, Array
     """E X_i, and E X_i X_j for i != j, where X are the shares of the kept non-central gammas.
 
     Writing 1 / sum Y as the integral of exp(-s sum Y) makes each a single integral of a product
-    over the parts. In u = log(1 + s), a part's Laplace transform is exp(-shape u - rate (1 - e^-u)).
+    over the parts. In u = log(1 + s), a part's factor is exp(-shape u - rate (1 - exp(-u))).
     """
     shape, rate, probs = jnp.broadcast_arrays(shape, rate, probs)
     low = lax.stop_gradient(-_REACH - jnp.log1p(jnp.sum(shape + rate, -1, keepdims=True)))

@@ -2,11 +2,26 @@
 
 import numpy as np
 import pytest
+from numpyro.distributions import constraints
 
 import jax_cncdir as cd
+from jax_cncdir.distributions.absences import CNcDirWithAbsences
 from jax_cncdir.distributions.beta import Beta
+from jax_cncdir.distributions.counts import CNcDirMultinomial
 from jax_cncdir.distributions.kummer_beta_marginal import KummerBetaMarginal, TiltedBeta
 from jax_cncdir.distributions.mixture_weight import MixtureWeightCount, MixtureWeightMarginal
+
+
+class SixCounts(CNcDirMultinomial):
+    """The contract rescales every parameter and keeps the value, so the total is held apart."""
+
+    arg_constraints = cd.CNcDir.arg_constraints
+    support = constraints.multinomial(6)
+
+    @property
+    def total_count(self):
+        return np.array(6, self.concentration.dtype)
+
 
 ALPHA, X = [1.5, 2.0, 3.0], [0.2, 0.3, 0.5]
 # class: (parameters, a value in the support)
@@ -24,9 +39,12 @@ TABLE = {
     cd.MixtureWeight: ((2.5, [30.0, 2.0, 12.0]), [2, 0, 1]),
     MixtureWeightMarginal: ((2.5, [30.0, 2.0], 12.0), [2, 0]),
     MixtureWeightCount: ((2.5, 30.0, 14.0), 2),
+    SixCounts: ((ALPHA, [30.0, 2.0, 12.0]), [2, 0, 4]),
+    CNcDirWithAbsences: ((ALPHA, [30.0, 2.0, 12.0], [0.1, 0.3, 0.2]), [0.4, 0.0, 0.6]),
 }
 FAMILIES = [cd.CNcDir, cd.NcDir, cd.KummerBeta, cd.Dirichlet]
-CONTINUOUS = [cls for cls in TABLE if not cls.support.is_discrete]
+# A law with atoms cannot be a latent variable.
+CONTINUOUS = [cls for cls in TABLE if not cls.support.is_discrete and cls is not CNcDirWithAbsences]
 
 
 def parameters(cls):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import reduce
 
 import jax.numpy as jnp
@@ -13,25 +14,31 @@ from ..arrays import column, contract, sum_leading
 _TERMS = 32
 # The series are scaled by the ratio of the weights at this index, which keeps both in range.
 _TYPICAL_INDEX = 8
+# Terms of a product are summed this many at a time, which skips most of the products with zero.
+_BAND = 8
 
 
-def _running(first: Array, ratios: Array, slope: Array, steps: Array) -> tuple[Array, Array]:
-    """Running products of `ratios` from `first`, and running sums of `steps` from `slope`."""
+def _running(join: Callable[[Array, Array], Array], first: Array, steps: Array) -> Array:
+    """`first`, joined with each of the steps but the last in turn. In place, it beats a `scan`."""
 
-    def advance(state: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple, tuple]:
-        return (state[0] * step[0], state[1] + step[1]), state
+    def advance(i: Array, x: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(x, join(x[i - 1], x[i]), i, 0)
 
-    return lax.scan(advance, (first, slope), (ratios, steps))[1]
+    return lax.fori_loop(1, len(steps), advance, jnp.concatenate([first[None], steps[:-1]]))
 
 
 def _padded(x: Array) -> Array:
-    return jnp.pad(x, [(_TERMS - 1, 0), (0, 0)])
+    return jnp.pad(x, [(_BAND - 1, 0), (0, 0)])
 
 
 def _convolve(x: Array, padded: Array) -> Array:
     """The first terms of the product of two power series, of which one has zeros in front."""
-    shifts = range(_TERMS - 1, -1, -1)
-    return reduce(jnp.add, [x[j] * padded[k : k + _TERMS] for j, k in enumerate(shifts)])
+
+    def band(end: int) -> Array:
+        products = [x[j] * padded[end - 1 - j : end - 1 - j + _BAND] for j in range(end)]
+        return reduce(jnp.add, products)
+
+    return jnp.concatenate([band(end) for end in range(_BAND, _TERMS + 1, _BAND)])
 
 
 def _weights(conditional: bool, shape: Array, total: Array) -> tuple[Array, Array, Array]:
@@ -40,17 +47,13 @@ def _weights(conditional: bool, shape: Array, total: Array) -> tuple[Array, Arra
     inverse = 1 / (total + m)
     if conditional:
         t = 1 / (total + _TYPICAL_INDEX)
-        return t, *_running(one, inverse / t, 0 * one, -inverse)
+        return t, _running(jnp.multiply, one, inverse / t), _running(jnp.add, 0 * one, -inverse)
     t = (shape + _TYPICAL_INDEX) / (total + _TYPICAL_INDEX)
     # From m = 1 the weights are free of 1 / A, whose derivative would swamp theirs.
-    ratios = (shape + m + 1) / ((total + m + 1) * t)
-    steps = 1 / (shape + m + 1) - 1 / (total + m + 1)
-    weights, slopes = _running(inverse[0] / t, ratios[:-1], -inverse[0], steps[:-1])
-    return (
-        t,
-        jnp.concatenate([1 / shape[None], weights]),
-        jnp.concatenate([-1 / shape[None], slopes]),
-    )
+    weights = _running(jnp.multiply, inverse[0] / t, ((shape + m) * inverse / t)[1:])
+    slopes = _running(jnp.add, -inverse[0], (1 / (shape + m) - inverse)[1:])
+    first = 1 / shape[None]
+    return t, jnp.concatenate([first, weights]), jnp.concatenate([-first, slopes])
 
 
 def series_jet(
@@ -63,8 +66,7 @@ def series_jet(
     size = constant + linear * z
     # Terms from j = 1 are held without one factor z, so that their derivatives hold at z = 0.
     above, below = a + n + j, a + j
-    ratios, steps = z * above / (below * (j + 1)), -n / (above * below)
-    reduced, in_shape = _running(linear / size, ratios, jnp.where(counted, 1 / linear, 0), steps)
+    reduced = _running(jnp.multiply, linear / size, z * above / (below * (j + 1)))
     series = jnp.moveaxis(jnp.concatenate([(constant / size)[None], z * reduced]), 1, 0)
 
     def multiply(product: Array, factor: Array) -> tuple[Array, Array]:
@@ -89,6 +91,7 @@ def series_jet(
     first, others = lax.scan(divide, _padded(weights[::-1]), (series[1:], before), reverse=True)
     in_terms = jnp.moveaxis(jnp.concatenate([first[None, -_TERMS:], others]), 0, 1)[::-1]
     shares = in_terms[1:] * reduced
+    in_shape = _running(jnp.add, jnp.where(counted, 1 / linear, 0), -n / (above * below))
     in_a = jnp.where(counted, in_terms[0] / size, 0) + z * sum_leading(shares * in_shape)
     in_a += sum_leading(terms * weight_slopes)
     in_r = t * contract(range(1, _TERMS), shares)
