@@ -15,6 +15,7 @@ import jax
 
 DOCS = Path(__file__).parents[1] / "docs"
 MODULES = {"speed": "speed", "scale": "scale", "accuracy": "accuracy"}
+MODULES |= {"counts": "counts"}
 MODULES |= dict.fromkeys(("maxima", "effects"), "regressions")
 MODULES |= dict.fromkeys(("timing", "mixing", "calibration", "coverage", "level"), "studies")
 

@@ -16,7 +16,6 @@ from ..special.arrays import Numeric, as_floats, sum_leading
 from ..special.count_sum import log_count_sum
 from ..special.hyp0f1 import hyp0f1_jet
 from ..special.hyp1f1 import log_beta_mgf
-from ..special.hyp1f1_large import log_wide_beta_mgf
 from ..special.multisets import log_multisets
 from ..special.precedence import below_beta
 from ..special.variates import multinomial
@@ -131,7 +130,7 @@ class KummerBetaMultinomial(CountDistribution):
 
     def _log_factor(self, n: Array) -> Array:
         last, others = self._law._shapes
-        given = log_wide_beta_mgf(last + n[-1], others + sum_leading(n[:-1]), self.tilt)
+        given = log_beta_mgf(last + n[-1], others + sum_leading(n[:-1]), self.tilt)
         return super()._log_factor(n) + given - log_beta_mgf(last, others, self.tilt)
 
 
