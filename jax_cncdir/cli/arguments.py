@@ -80,6 +80,17 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         metavar="MARK",
         help="the decimal mark, where the file does not show it",
     )
+    fit.add_argument(
+        "--mean", metavar="FORMULA", help='the terms of the mean shares, such as "depth + site"'
+    )
+    fit.add_argument(
+        "--precision", metavar="FORMULA", help="the terms of the log precision (default: 1)"
+    )
+    fit.add_argument(
+        "--base",
+        metavar="PART",
+        help="the part that means are compared with (default: the remainder, or else the first)",
+    )
     fit.add_argument("--json", action="store_true", help="print JSON in place of tables")
     fit.add_argument(
         "--report", type=Path, metavar="FILE.html", help="also write a report with figures"

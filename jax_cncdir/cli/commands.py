@@ -4,21 +4,29 @@ from __future__ import annotations
 
 import argparse
 import sys
+from functools import partial
 from pathlib import Path
+from typing import Any
 
-from ..assess.comparison import rank_fits, rank_posteriors
 from ..distributions import FAMILIES
 from ..models.families import as_family
 from ..runtime.files import require_writable, write_whole
-from ..text import printable
+from ..text import Summary, printable
 from . import config as configs
 from . import records, report
-from .analysis import analyse
-from .tables import analysis_tables
+from .analysis import Analysis, analyse
+from .conclusions import conclusions
+from .tables import effect_tables, model_tables
 from .timing import timing_study
 
 # Each is the key of the same name in a config's [data] table.
 _DATA_FLAGS = ("file", "remainder", "sheet", "transpose", "decimal", "weights", "detection_limit")
+# Likewise, in its [regression] table.
+_REGRESSION_FLAGS = ("mean", "precision", "base")
+
+
+def _summaries(analysis: Analysis, opening: list[str]) -> list[Summary]:
+    return [Summary("Conclusions", *opening), *effect_tables(analysis), *model_tables(analysis)]
 
 
 def run(args: argparse.Namespace, notices: list[str]) -> None:
@@ -26,25 +34,38 @@ def run(args: argparse.Namespace, notices: list[str]) -> None:
     path = configs.locate(args.config)
     config, out = configs.load(path), args.out or Path("results", path.stem)
     require_writable(out)
+    show = partial(print, printable(config["title"]), sep="\n\n\n", flush=True)
     if "timing_study" in config:
-        (record, tables), figures = timing_study(config), []
+        record, tables = timing_study(config)
+        show(*tables)
+        opening, body = [], report.tables_body(tables)
     else:
         analysis = analyse(config)
-        loo = rank_posteriors(analysis.posteriors) if analysis.posteriors else {}
-        record, tables = records.analysis_record(analysis, loo), analysis_tables(analysis, loo)
-        figures = list(report.analysis_figures(analysis))
-    print(printable(config["title"]), *tables, sep="\n\n\n", flush=True)
-    files = {out / "report.html": report.page(config["title"], tables, figures, notices)}
+        record, opening = records.analysis_record(analysis), conclusions(analysis, notices)
+        show(*_summaries(analysis, opening))
+        record, body = record | {"conclusions": opening}, report.analysis_body(analysis)
+    files = {out / "report.html": report.page({"config": path} | config, opening, body, notices)}
     files[out / "results.json"] = records.dumps(record | {"notices": notices})
     write_whole({path: text.encode() for path, text in files.items()})
     print(f"\nWrote {' and '.join(map(str, files))}", flush=True)
 
 
-def fit(args: argparse.Namespace, notices: list[str]) -> None:
-    """`cncdir fit`: fit and rank the families on a file."""
-    families = list(dict.fromkeys(map(as_family, args.family or FAMILIES)))
+def _config_of(args: argparse.Namespace) -> dict[str, Any]:
+    """The config that the flags of `cncdir fit` stand for."""
     data = {name: getattr(args, name) for name in _DATA_FLAGS}
     data["parts"] = None if args.parts is None else [name.strip() for name in args.parts.split(",")]
+    regression = {name: getattr(args, name) for name in _REGRESSION_FLAGS}
+    return configs.DEFAULTS | {
+        "title": args.file.name,
+        "families": list(dict.fromkeys(map(as_family, args.family or FAMILIES))),
+        "data": data,
+        "regression": {name: value for name, value in regression.items() if value is not None},
+    }
+
+
+def fit(args: argparse.Namespace, notices: list[str]) -> None:
+    """`cncdir fit`: fit and rank the families on a file."""
+    config = _config_of(args)
     if args.report:
         if args.report.is_dir() or (args.report.exists() and args.report.samefile(args.file)):
             raise ValueError(
@@ -52,22 +73,14 @@ def fit(args: argparse.Namespace, notices: list[str]) -> None:
                 "the data"
             )
         require_writable(args.report.parent)
-    config = {
-        "title": args.file.name,
-        "families": families,
-        "data": data,
-        "fixed": {},
-        "hypotheses": [],
-        "level": 0.05,
-    }
     analysis = analyse(config, progress=sys.stderr.isatty())
-    tables = analysis_tables(analysis, {})
     if args.json:
-        fits = [records.fit_record(analysis.chosen[name]) for name in rank_fits(analysis.chosen)]
-        print(records.dumps(fits if len(fits) > 1 else fits[0]), end="", flush=True)
-    else:
-        print(*tables, sep="\n\n\n", flush=True)
+        fits = records.ranked_records(analysis)
+        print(records.dumps(fits if len(config["families"]) > 1 else fits[0]), end="", flush=True)
+    opening = conclusions(analysis, notices)
+    if not args.json:
+        print(*_summaries(analysis, opening), sep="\n\n\n", flush=True)
     if args.report:
-        page = report.page(analysis.title, tables, list(report.analysis_figures(analysis)), notices)
+        page = report.page(config, opening, report.analysis_body(analysis), notices)
         write_whole({args.report: page.encode()})
         print(f"Wrote {args.report}", file=sys.stderr)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +12,15 @@ import numpyro.distributions as dist
 
 from ..data.datasets import BUNDLED
 from ..distributions import FAMILIES
-from ..models.families import Family, as_family
+from ..models.families import Family, NoncentralFamily, as_family
+from ..models.forms import Form
+from ..models.formulas import MEAN_FORMULAS, form_of
+from ..models.mean_form import SHARE, MeanForm
 
 VERSION = 1
+DEFAULTS: dict[str, Any] = {"level": 0.05, "fixed": {}, "hypotheses": []}
+# Marks the prior of a group term, such as mean_sd_site, which is checked once the data are read.
+SPREAD = "_sd_"
 _NUMBER = (int, float)
 _PRIORS = {
     "LogNormal": ("loc", "scale"),
@@ -24,6 +30,7 @@ _PRIORS = {
     "HalfCauchy": ("scale",),
     "Exponential": ("rate",),
     "Uniform": ("low", "high"),
+    "Beta": ("concentration1", "concentration0"),
 }
 # Each key's type, or the keys of its table. Tables keyed by parameter name are plain dicts here.
 _SCHEMA: dict[str, Any] = {
@@ -37,6 +44,7 @@ _SCHEMA: dict[str, Any] = {
         "parts": [str],
         "remainder": bool,
         "sheet": str,
+        "transpose": bool,
         "decimal": str,
         "weights": str,
         "detection_limit": (*_NUMBER, list, dict),
@@ -72,7 +80,8 @@ def locate(name: str) -> Path:
     return bundled[name]
 
 
-def _require_known(keys: Iterable[str], known: Iterable[str], where: str) -> None:
+def require_known(keys: Iterable[str], known: Iterable[str], where: str) -> None:
+    """Raise for a key that is not known, with the nearest that is."""
     known = list(known)
     for key in keys:
         if key not in known:
@@ -100,7 +109,7 @@ def _check(value: Any, schema: Any, where: str) -> None:
         }
         raise ValueError(f"{where} must be {' or '.join(words[k] for k in kinds)}; got {value!r}")
     if isinstance(schema, dict):
-        _require_known(value, schema, where)
+        require_known(value, schema, where)
         for key, item in value.items():
             _check(item, schema[key], key if schema is _SCHEMA else f"{where}.{key}")
     elif isinstance(schema, list):
@@ -127,15 +136,58 @@ def _prior(name: str, table: Any) -> dist.Distribution:
             f"{where} must be a table whose distribution is one of {', '.join(_PRIORS)}"
         )
     arguments = _PRIORS[table["distribution"]]
-    _require_known(table, ["distribution", *arguments], where)
+    require_known(table, ["distribution", *arguments], where)
     for argument in arguments:
         _check(table.get(argument), _NUMBER, f"{where}.{argument}")
     return getattr(dist, table["distribution"])(*(float(table[argument]) for argument in arguments))
 
 
-def own_keys(table: dict[str, Any], family: Family) -> dict[str, Any]:
-    """The entries of a table by parameter name that concern one family."""
-    return {name: value for name, value in table.items() if name in family.law.arg_constraints}
+def own_keys(table: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    """The entries of a table by parameter name that concern a model with these parameters."""
+    return {name: table[name] for name in names if name in table}
+
+
+def parameter_names(family: Family, form: Form) -> list[str]:
+    """What a family estimates in a form."""
+    return [p.name for p in form.parameters(family, parts=2)]
+
+
+def split_regression(config: Mapping[str, Any]) -> tuple[dict[str, Any], str | None]:
+    """The formulas and the base."""
+    formulas = dict(config.get("regression", {}))
+    return formulas, formulas.pop("base", None)
+
+
+def _check_parameters(config: dict[str, Any]) -> None:
+    """Every table by parameter name must keep to the parameters of one form."""
+    formulas, base = split_regression(config)
+    own = [name for family in config["families"] for name in family.law.arg_constraints]
+    own, of_mean_form = list(dict.fromkeys(own)), [*MEAN_FORMULAS, SHARE]
+    require_known(formulas, [*own, *MEAN_FORMULAS, "base"], "regression")
+    for name, given in config.get("regression", {}).items():
+        _check(given, str if name == "base" else (str, dict), f"regression.{name}")
+        for part, formula in given.items() if isinstance(given, dict) else ():
+            _check(formula, str, f"regression.{name}.{part}")
+
+    if isinstance(form_of(formulas, base), MeanForm):
+        names, fault = of_mean_form, "cannot be combined with mean, precision or base"
+        if not any(isinstance(family, NoncentralFamily) for family in config["families"]):
+            names = list(MEAN_FORMULAS)
+        others = own
+    else:
+        names, fault = own, "needs the mean form; set mean, precision or base in [regression]"
+        others = of_mean_form
+    study, priors = config.get("timing_study", {}), config.get("posterior", {}).get("priors", {})
+    for where, table in [
+        ("regression", formulas),
+        ("fixed", config["fixed"]),
+        ("posterior.priors", [name for name in priors if SPREAD not in name]),
+        *(("hypotheses", h) for h in config["hypotheses"]),
+        *(("timing_study.parameters", p) for p in study.get("parameters", [])),
+    ]:
+        if mixed := [name for name in table if name in others]:
+            raise ValueError(f"{mixed[0]} in {where} {fault}")
+        require_known(table, names, where)
 
 
 def load(path: Path) -> dict[str, Any]:
@@ -150,25 +202,13 @@ def load(path: Path) -> dict[str, Any]:
             f"{VERSION}"
         )
     _check(config, _SCHEMA, "the config")
-    config = {"title": path.stem, "level": 0.05, "fixed": {}, "hypotheses": [], **config}
+    config = {"title": path.stem, **DEFAULTS, **config}
     config["families"] = list(dict.fromkeys(map(as_family, config.get("families", FAMILIES))))
     if not config["families"]:
         raise ValueError("families is empty")
 
-    names = dict.fromkeys(
-        name for family in config["families"] for name in family.law.arg_constraints
-    )
+    _check_parameters(config)
     study, priors = config.get("timing_study"), config.get("posterior", {}).get("priors", {})
-    tables = [
-        ("fixed", config["fixed"]),
-        ("regression", config.get("regression", {})),
-        ("posterior.priors", priors),
-    ]
-    tables += [("hypotheses", h) for h in config["hypotheses"]] + [
-        ("timing_study.parameters", p) for p in (study or {}).get("parameters", [])
-    ]
-    for where, table in tables:
-        _require_known(table, names, where)
     config["fixed"], config["hypotheses"] = (
         _values(config["fixed"]),
         [_values(h) for h in config["hypotheses"]],
@@ -176,7 +216,7 @@ def load(path: Path) -> dict[str, Any]:
     priors.update({name: _prior(name, table) for name, table in priors.items()})
 
     if study is not None:
-        _require_known(
+        require_known(
             [k for k, v in config.items() if v != {} and v != []],
             ["version", "title", "families", "level", "timing_study"],
             "a config with a timing_study",
@@ -192,5 +232,5 @@ def load(path: Path) -> dict[str, Any]:
             f"unknown dataset {data['dataset']!r}; the bundled ones are {', '.join(BUNDLED)}"
         )
     else:
-        _require_known(data, ["dataset", "detection_limit"], "data that name a dataset")
+        require_known(data, ["dataset", "detection_limit"], "data that name a dataset")
     return config

@@ -29,11 +29,11 @@ def _shown_notices() -> Iterator[list[str]]:
     notices: list[str] = []
 
     def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
-        if issubclass(category, DataNotice):
+        if not issubclass(category, DataNotice):
+            _say("warning", message)
+        elif str(message) not in notices:  # each family reads the same formulas
             notices.append(str(message))
             _say("notice", message)
-        else:
-            _say("warning", message)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", DataNotice)

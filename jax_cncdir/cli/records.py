@@ -8,11 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from ..assess.comparison import rank_fits
 from ..assess.lr import LRTest
 from ..assess.selection import describe_fixed
+from ..assess.yardstick import NAME, Yardstick
 from ..bayes.posterior import Posterior
 from ..likelihood.estimates import Fit
+from ..models.answers import Answers
 from ..models.records import Censored
+from ..models.tilt import tilted_part
 from .analysis import Analysis
 
 FORMAT_VERSION = 1
@@ -33,8 +37,7 @@ def dumps(record: Any) -> str:
     return json.dumps(_plain(record), indent=2, allow_nan=False) + "\n"
 
 
-def fit_record(fit: Fit) -> dict[str, Any]:
-    """One fit."""
+def _fit_record(fit: Fit) -> dict[str, Any]:
     problem = fit.problem
     record = {"format_version": FORMAT_VERSION, "family": fit.family.__name__}
     for name in (
@@ -58,7 +61,36 @@ def fit_record(fit: Fit) -> dict[str, Any]:
         record["terms"] = problem.naming.terms
     if problem.base is not None:
         record["base"] = fit.parts[problem.base]
+    if (part := tilted_part(problem)) is not None:
+        record["tilted_part"] = part
     return record
+
+
+def _effects_record(result: Fit | Posterior) -> dict[str, Any]:
+    if not isinstance(result, Answers):
+        return {}
+    if isinstance(result, Fit) and not result.converged:
+        return {"effects": None}
+    return {"effects": result.effects().to_dict("records")}
+
+
+def _chosen_record(analysis: Analysis, name: str) -> dict[str, Any]:
+    fit, better = analysis.chosen[name], analysis.better_tilts.get(name)
+    record = _fit_record(fit) | _effects_record(fit)
+    if "tilted_part" in record:
+        record["better_tilt"] = better._asdict() if better else None
+    return record
+
+
+def _yardstick_record(found: Yardstick) -> dict[str, Any]:
+    names = ("log_likelihood", "parameters", "aic", "bic", "terms", "reason")
+    return {"model": NAME} | {name: getattr(found, name) for name in names}
+
+
+def ranked_records(analysis: Analysis) -> list[dict[str, Any]]:
+    """Each family's chosen fit, best AIC first."""
+    yardstick = {"yardstick": _yardstick_record(analysis.yardstick)}
+    return [_chosen_record(analysis, name) | yardstick for name in rank_fits(analysis.chosen)]
 
 
 def _test_record(test: LRTest) -> dict[str, Any]:
@@ -68,7 +100,7 @@ def _test_record(test: LRTest) -> dict[str, Any]:
         "df": test.df,
         "p_value": test.p_value,
         "on_boundary": test.on_boundary,
-        "fit": fit_record(test.restricted),
+        "fit": _fit_record(test.restricted),
     }
 
 
@@ -81,28 +113,30 @@ def _posterior_record(posterior: Posterior) -> dict[str, Any]:
         }
         for name, level in (("lower_95", 0.025), ("median", 0.5), ("upper_95", 0.975)):
             record[name] = {n: np.quantile(x, level, axis=0) for n, x in samples.items()}
+    record |= _effects_record(posterior)
     return record | {
         name: getattr(posterior, name)
         for name in ("r_hat", "ess", "divergences", "converged", "message")
     }
 
 
-def analysis_record(analysis: Analysis, loo: dict[str, Any]) -> dict[str, Any]:
+def analysis_record(analysis: Analysis) -> dict[str, Any]:
     """Every fit, test and posterior of a run."""
     families = {}
     for name, selection in analysis.selections.items():
         families[name] = {
-            "full": fit_record(selection.full),
+            "full": _fit_record(selection.full),
             "tests": [_test_record(test) for test in selection.tests],
-            "chosen": fit_record(selection.chosen),
+            "chosen": _chosen_record(analysis, name),
         }
         if name in analysis.posteriors:
             families[name]["posterior"] = _posterior_record(analysis.posteriors[name]) | {
-                "loo": loo[name]
+                "loo": analysis.loo[name]
             }
     return {
         "format_version": FORMAT_VERSION,
         "kind": "analysis",
-        "title": analysis.title,
+        "title": analysis.config["title"],
         "families": families,
+        "yardstick": _yardstick_record(analysis.yardstick),
     }

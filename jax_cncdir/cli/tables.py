@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import math
+from dataclasses import asdict
 from typing import Any
 
 from ..assess.comparison import rank_fits
 from ..assess.selection import BOUNDARY_NOTE, TEST_HEADER, hypothesis_rows
-from ..likelihood.estimates import estimate_rows
-from ..text import Summary, Table, number
+from ..assess.yardstick import NAME
+from ..likelihood.estimates import BOUNDARY_LEGEND, estimate_rows
+from ..models.tilt import tilt_note
+from ..text import Summary, Table, number, p_value
 from .analysis import Analysis
 
 
@@ -40,33 +44,50 @@ def _tests(analysis: Analysis) -> Summary:
 
 def _estimates(analysis: Analysis) -> Summary:
     fits = analysis.chosen
-    first = next(iter(fits.values()))
-    rows = _grouped({name: [row[:3] for row in estimate_rows(fit)] for name, fit in fits.items()})
+    problem = next(iter(fits.values())).problem
+    on_boundary = any(fit.verdict.at_boundary.any() for fit in fits.values())
+    header = ["parameter", "estimate", "std. error"]
+    if problem.designs or on_boundary:
+        header += ["2.5%", "97.5%"]
+    rows = {name: [row[: len(header)] for row in estimate_rows(fit)] for name, fit in fits.items()}
     notes = [
         f"{name}: {fit.message}"
         for name, fit in fits.items()
         if not fit.converged or fit.verdict.at_boundary.any()
     ]
+    if problem.base is not None:
+        base = problem.data.parts[problem.base]
+        notes.insert(0, f"Means are log-odds against {base}, and the precision is on a log scale.")
     return Summary(
-        f"Maximum-likelihood estimates, from {len(first.problem.data.x)} compositions",
-        Table(["family", "parameter", "estimate", "std. error"], rows, labels=2),
+        f"Maximum-likelihood estimates, from {len(problem.data.x)} compositions",
+        Table(["family", *header], _grouped(rows), labels=2),
+        *(tilt_note(fit.problem) for fit in fits.values()),
         *notes,
+        BOUNDARY_LEGEND if on_boundary else "",
     )
 
 
-def _ranking(analysis: Analysis) -> Summary:
-    rows = [
-        [
-            name,
-            number(row["log_likelihood"]),
-            str(row["parameters"]),
-            *(f"{row[c]:.2f}" for c in ("aic", "delta_aic", "bic")),
-            "yes" if row["converged"] else "NO",
-        ]
-        for name, row in rank_fits(analysis.chosen).items()
+def _criteria_cells(row: dict[str, Any]) -> list[str]:
+    return [
+        number(row["log_likelihood"]),
+        str(row["parameters"]),
+        *(f"{row[c]:.2f}" for c in ("aic", "delta_aic", "bic")),
     ]
-    header = ["family", "log-lik.", "parameters", "AIC", "from best", "BIC", "converged"]
-    return Summary("Ranking by AIC, best first", Table(header, rows))
+
+
+def _ranking(analysis: Analysis) -> Summary:
+    ranks, found = rank_fits(analysis.chosen), analysis.yardstick
+    header = ["log-lik.", "parameters", "AIC", "from best", "BIC"]
+    rows = [
+        [name, *_criteria_cells(row), "yes" if row["converged"] else "NO"]
+        for name, row in ranks.items()
+    ]
+    tables = [Table(["family", *header, "converged"], rows)]
+    if not found.reason:
+        # It is measured from the best family, so its distance is negative where it beats them all.
+        row = asdict(found) | {"delta_aic": found.aic - next(iter(ranks.values()))["aic"]}
+        tables.append(Table(["yardstick", *header], [[NAME, *_criteria_cells(row)]]))
+    return Summary("Ranking by AIC, best first", *tables, found.note)
 
 
 def _loo(loo: dict[str, Any]) -> Summary:
@@ -76,7 +97,26 @@ def _loo(loo: dict[str, Any]) -> Summary:
     return Summary("Ranking by leave-one-out prediction, best first", Table(header, rows))
 
 
-def analysis_tables(analysis: Analysis, loo: dict[str, Any]) -> list[Summary]:
+def effect_tables(analysis: Analysis) -> list[Summary]:
+    """The best model's effects, if it has covariates."""
+    result, effects = analysis.regression, analysis.effects
+    if result is None or effects is None:
+        return []
+    header, rows = ["variable", "contrast", "part", "change", "std. error", "2.5%", "97.5%"], []
+    for row in effects.itertuples():
+        numbers = row.estimate, row.std_error, row.lower, row.upper
+        rows.append([row.variable, row.contrast, row.part, *map(number, numbers)])
+    notes = ["Each is a change in a part's mean share of the whole, averaged over the rows."]
+    if "p_value" in effects:
+        header.append("p-value")
+        notes.append("The p-values are not corrected for their number.")
+        for cells, p in zip(rows, effects["p_value"], strict=True):
+            cells.append("" if math.isnan(p) else p_value(p))
+    title = f"Effects, by {result.problem.family.name}"
+    return [Summary(title, Table(header, rows, labels=3), " ".join(notes))]
+
+
+def model_tables(analysis: Analysis) -> list[Summary]:
     """Tests if there were hypotheses, estimates, the ranking, and any posteriors."""
     tables = [_tests(analysis)] if any(s.tests for s in analysis.selections.values()) else []
     tables += [
@@ -84,4 +124,4 @@ def analysis_tables(analysis: Analysis, loo: dict[str, Any]) -> list[Summary]:
         _ranking(analysis),
         *(p.summary() for p in analysis.posteriors.values()),
     ]
-    return tables + ([_loo(loo)] if loo else [])
+    return tables + ([_loo(analysis.loo)] if analysis.loo else [])

@@ -62,7 +62,7 @@ def timing_study(
         for i, (truth, size) in enumerate(product(sets, sizes)):
             times = {}
             for family in families:
-                own = own_keys(truth, family)
+                own = own_keys(truth, family.law.arg_constraints)
                 with jax.enable_x64(True):
                     key = jax.random.fold_in(jax.random.key(study.get("seed", 0)), i)
                     datasets = np.asarray(family.law(**own).sample(key, (replicates, max(sizes))))[
