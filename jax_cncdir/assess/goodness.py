@@ -13,7 +13,8 @@ from ..likelihood.bootstrap import simulate, tail_probability, unweighted, usabl
 from ..likelihood.estimates import Fit
 from ..likelihood.solving import solve_all
 from ..models.problem import Problem
-from .residuals import LEVELS, censoring_bounds, marginal_levels, spread_censored
+from ..models.records import censoring_bounds, marginal_cdfs
+from .residuals import LEVELS, cell_levels, placed
 
 # Without covariates, the test interpolates each distribution function between this many points.
 _KNOTS = 48
@@ -26,7 +27,9 @@ def _interpolated_levels(problem: Problem, theta: np.ndarray, x: np.ndarray) -> 
     # Chebyshev spacing puts the most knots in the tails, where the statistic looks hardest.
     ranks = np.rint((len(x) - 1) * np.sin(np.linspace(0, np.pi / 2, _KNOTS)) ** 2).astype(int)
     knots = ordered[ranks if len(x) > _KNOTS else np.minimum(np.arange(_KNOTS), len(x) - 1)]
-    scores = special.ndtri(np.clip(marginal_levels(problem, theta, knots), *LEVELS))
+    with jax.enable_x64(True):
+        levels = np.asarray(marginal_cdfs(problem.law_at(theta), knots))
+    scores = special.ndtri(np.clip(levels, *LEVELS))
     if np.isnan(scores).any():
         return np.full(x.shape, np.nan)
     logits, at = (special.logit(np.clip(v, *LEVELS)) for v in (x, knots))
@@ -43,16 +46,20 @@ def _interpolated_levels(problem: Problem, theta: np.ndarray, x: np.ndarray) -> 
 def _statistic(problem: Problem, theta: np.ndarray) -> float:
     if np.isnan(theta).any():
         return np.nan
-    x, zero, whole = censoring_bounds(problem)
-    rows, parts = x.shape
-    levels = (marginal_levels if problem.designs else _interpolated_levels)(problem, theta, x)
-    u = np.sort(spread_censored(levels, zero, whole, 0.5), axis=0)
+    rows, parts = problem.data.x.shape
+    if problem.designs or problem.data.record != "shares":
+        below, up_to = cell_levels(problem, theta)
+    else:
+        x, zero, whole = censoring_bounds(problem.data)
+        levels = _interpolated_levels(problem, theta, x)
+        below, up_to = np.where(zero, 0, levels), np.where(whole, 1, levels)
+    u = np.sort(placed(below, up_to, 0.5), axis=0)
     weights = (2 * np.arange(rows) + 1) / rows
     statistic = np.mean(-rows - weights @ (np.log(u) + np.log1p(-u[::-1])))
     if parts > 3:
         # With up to three parts, the marginal variances determine the covariances.
         with jax.enable_x64(True):
-            law = problem.law_at(theta)
+            law = problem.model.rows(problem.values_at(theta), problem.data.x.sum(axis=1))
             centred, covariance = (
                 problem.data.x - np.asarray(law.mean),
                 np.asarray(law.covariance_matrix),

@@ -109,7 +109,14 @@ def unit_shapes(parts: int) -> list[dict[str, list[float | None]]]:
 
 
 def select_shapes(
-    family: Any, x: Any, weights: Any = None, *, level: float = 0.05, detection_limit: Any = None
+    family: Any,
+    x: Any,
+    weights: Any = None,
+    *,
+    level: float = 0.05,
+    detection_limit: Any = None,
+    counts: bool = False,
+    zeros: str = "censored",
 ) -> Selection:
     """The paper's procedure: test that all shapes are 1, and that all but one are.
 
@@ -120,7 +127,7 @@ def select_shapes(
     >>> select_shapes(cd.CNcDir, cd.datasets.longleaf()).chosen.params["concentration"].tolist()
     [1.0, 1.0, 1.0]
     """
-    data = observe(x, weights, detection_limit)
+    data = observe(x, weights, detection_limit, counts=counts, zeros=zeros)
     return select(
         Problem.of(as_family(family), data, None), list(unit_shapes(len(data.parts))), level
     )

@@ -52,7 +52,11 @@ class Chart:
         # The coefficients of a fixed element are zero, as in a fit.
         held = np.where(problem.free | model.own_scale, np.minimum(problem.held, model.upper), 0)
         has_ridge = isinstance(model.family, RidgeFamily) and not problem.designs
-        if has_ridge and problem.free.all() and all(map(_is_open_ended, blocks)):
+        if (
+            has_ridge
+            and problem.free[: model.parameters[1].span.stop].all()
+            and all(map(_is_open_ended, blocks[:2]))
+        ):
             return RidgeChart(model, blocks, held)
         return Chart(model, blocks, held)
 
@@ -101,7 +105,7 @@ class Chart:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class RidgeChart(Chart):
-    """All the parameters of a `RidgeFamily` are mapped together, from a log size and a slide."""
+    """The two parameters of a `RidgeFamily` are mapped together, from a log size and a slide."""
 
     @property
     def _family(self) -> RidgeFamily:
@@ -109,12 +113,19 @@ class RidgeChart(Chart):
         return self.model.family
 
     def _values(self, coordinates: Array) -> tuple[dict[str, Any], Array]:
-        log_size, u = self.model.split(coordinates).values()
+        log_size, u = (coordinates[p.span].reshape(p.shape) for p in self.model.parameters[:2])
         own = self._family.from_ridge(jnp.exp(log_size), _BEND * jnp.sinh(u / _BEND))
         log_density = jnp.log(jnp.cosh(u / _BEND)).sum() + self._family.log_ridge_jacobian(*own)
-        log_density += sum(b.prior.log_prob(x) for b, x in zip(self.blocks, own, strict=True))
-        return dict(zip(self.model.names, own, strict=True)), log_density
+        log_density += sum(b.prior.log_prob(x) for b, x in zip(self.blocks, own, strict=False))
+        values = self.model.split(self.held) | dict(zip(self.model.names, own, strict=False))
+        for block, span in list(zip(self.blocks, self.spans, strict=True))[2:]:
+            values[block.parameter.key], own_density = block.unpack(coordinates[span])
+            log_density += own_density
+        return values, log_density
 
     def _pack(self, own: list[Array]) -> Array:
-        size, slide = self._family.to_ridge(*own)
-        return jnp.concatenate([jnp.log(size), _BEND * jnp.arcsinh(jnp.ravel(slide) / _BEND)])
+        size, slide = self._family.to_ridge(*own[:2])
+        others = [block.pack(x) for block, x in zip(self.blocks[2:], own[2:], strict=True)]
+        return jnp.concatenate(
+            [jnp.log(size), _BEND * jnp.arcsinh(jnp.ravel(slide) / _BEND), *others]
+        )

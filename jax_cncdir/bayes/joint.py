@@ -74,19 +74,23 @@ class _Prior(dist.Distribution):
 
 
 class _Likelihood(dist.Distribution):
-    """The law of each row, which scores a zero as censored."""
+    """The law of each row, as its record has it."""
 
-    support = supports.simplex
-    pytree_data_fields = ("values", "limits")
+    support = supports.nonnegative_vector
+    pytree_data_fields = ("values", "limits", "totals")
     pytree_aux_fields = ("model",)
 
     def __init__(self, model: Model, theta: Array, data: Data) -> None:
-        self.model, self.limits = model, data.limits
+        self.model, self.limits, self.totals = model, data.limits, data.x.sum(0)
         self.values = model.row_values(theta, data.design, data.fixed)
         super().__init__(data.weights.shape, (model.parts,), validate_args=False)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        return self.model.law(self.values).expand(self.batch_shape).sample(key, sample_shape)
+        return (
+            self.model.rows(self.values, self.totals)
+            .expand(self.batch_shape)
+            .sample(key, sample_shape)
+        )
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         x = jnp.moveaxis(jnp.asarray(value), -1, 0)
@@ -130,6 +134,8 @@ def posterior_model(
     priors: Mapping[str, Any] | None = None,
     weights: Any = None,
     detection_limit: Any = None,
+    counts: bool = False,
+    zeros: str = "censored",
 ) -> Callable[..., None]:
     """The NumPyro model that `sample_posterior` runs, for use with any sampler or guide.
 
@@ -142,7 +148,9 @@ def posterior_model(
     >>> numpyro.infer.Predictive(model, num_samples=5)(jax.random.key(0), observed=False)["x"].shape
     (5, 23, 3)
     """
-    problem = Problem.of(as_family(family), observe(x, weights, detection_limit), fixed)
+    problem = Problem.of(
+        as_family(family), observe(x, weights, detection_limit, counts=counts, zeros=zeros), fixed
+    )
     chart, data = Chart.of(problem, priors), Data.of(problem)
 
     def model(observed: bool = True) -> None:

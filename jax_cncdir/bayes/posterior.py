@@ -43,7 +43,7 @@ def _replicates(model: Model, draws: tuple, data: Data, indices: list[Array], ke
     def one(draw: tuple) -> Array:
         theta, effects, key = draw
         values = model.row_values(theta, data.design, data.fixed)
-        law = model.law(shifted(model, values, _offsets(effects, indices)))
+        law = model.rows(shifted(model, values, _offsets(effects, indices)), data.x.sum(0))
         return law.sample(key, () if law.batch_shape else data.weights.shape)
 
     return lax.map(one, (*draws, jax.random.split(key, len(draws[0]))))
@@ -115,7 +115,9 @@ class Posterior:
         model = self.problem.model
         each = [self.problem.values_at(theta, rows.matrices) for theta in self.thetas[draws]]
         values = {name: np.stack([own[name] for own in each]) for name in each[0]}
-        return model.law(shifted(model, values, offsets_at(self._groups, rows.labels, draws)))
+        return model.composition(
+            shifted(model, values, offsets_at(self._groups, rows.labels, draws))
+        )
 
     @property
     def distribution(self) -> SimplexDistribution:
@@ -141,7 +143,7 @@ class Posterior:
     def predictive(self, key: Any, num_draws: int | None = None) -> np.ndarray:
         """One simulated data set for each draw, or for `num_draws` of them: (draws, n, K).
 
-        Where the data have zeros, parts below their detection limits are zero here too. With
+        Counts keep each row's total, and parts below their detection limits are zero. With
         group terms, these are new rows of the fitted groups, with the effects of each draw.
         """
         x = self._over_rows(_replicates, num_draws, as_key(key))

@@ -112,6 +112,8 @@ def sample_posterior(
     priors: Mapping[str, Any] | None = None,
     weights: Any = None,
     detection_limit: Any = None,
+    counts: bool = False,
+    zeros: str = "censored",
     num_warmup: int = _DRAWS,
     num_samples: int = _DRAWS,
     num_chains: int = _CHAINS,
@@ -120,7 +122,7 @@ def sample_posterior(
 ) -> Posterior:
     """Sample prior(parameters) prod_i p(x_i)**weights_i with NumPyro's NUTS, in float64.
 
-    `family`, `x`, `fixed`, `weights` and `detection_limit` are as in `fit`. `key` is a JAX key
+    `family`, `x`, `fixed`, `weights` and the meaning of zeros are as in `fit`. `key` is a JAX key
     or a seed. `priors` maps parameter names to NumPyro distributions, for one element or for all
     K; the rest get `default_priors`. Bad diagnostics raise a `RuntimeWarning` that explains them.
 
@@ -129,7 +131,9 @@ def sample_posterior(
         post = sample_posterior(cd.CNcDir, x, key=0, fixed={"concentration": 1.0})
         post.samples["noncentrality"].mean(0)
     """
-    problem = Problem.of(as_family(family), observe(x, weights, detection_limit), fixed)
+    problem = Problem.of(
+        as_family(family), observe(x, weights, detection_limit, counts=counts, zeros=zeros), fixed
+    )
     return nuts_posterior(
         problem, key, priors, num_warmup, num_samples, num_chains, target_accept_prob, progress
     )
@@ -145,6 +149,8 @@ def sample_regression(
     priors: Mapping[str, Any] | None = None,
     weights: Any = None,
     detection_limit: Any = None,
+    counts: bool = False,
+    zeros: str = "censored",
     remainder: bool = False,
     base: str | None = None,
     num_warmup: int = _DRAWS,
@@ -180,6 +186,8 @@ def sample_regression(
         remainder=remainder,
         weights=weights,
         detection_limit=detection_limit,
+        counts=counts,
+        zeros=zeros,
     )
     return nuts_posterior(
         problem, key, priors, num_warmup, num_samples, num_chains, target_accept_prob, progress
@@ -195,6 +203,8 @@ def approximate_posterior(
     priors: Mapping[str, Any] | None = None,
     weights: Any = None,
     detection_limit: Any = None,
+    counts: bool = False,
+    zeros: str = "censored",
     optimizer: Any = None,
     num_steps: int = 2000,
     batch_size: int = 512,
@@ -214,7 +224,9 @@ def approximate_posterior(
     import optax
 
     _require_counts(num_steps=num_steps, batch_size=batch_size, num_samples=num_samples)
-    problem = Problem.of(as_family(family), observe(x, weights, detection_limit), fixed)
+    problem = Problem.of(
+        as_family(family), observe(x, weights, detection_limit, counts=counts, zeros=zeros), fixed
+    )
     optimizer = (
         optax.adam(optax.cosine_decay_schedule(0.02, num_steps)) if optimizer is None else optimizer
     )

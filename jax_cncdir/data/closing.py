@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .amounts import Amounts, read_amounts
+from .counts import counted_rows, is_mostly_whole
 from .limits import pooled_limits, report_censored
 from .notices import listing, notify
 from .parts import choose_parts
@@ -61,18 +62,27 @@ def _check_names(table: Columns, names: list[str]) -> None:
             raise ValueError(f"part {name!r} is named twice")
 
 
-def _chosen(read: dict[str, Amounts], remainder: bool) -> list[str]:
+def _chosen(read: dict[str, Amounts], remainder: bool, counts: bool) -> list[str]:
     numeric = {name: amounts for name, amounts in read.items() if amounts.is_numeric}
     if not numeric:
         raise ValueError("there is no column of numbers")
     # A column of words alone is plainly a label. These others may have been meant as parts.
     if doubtful := [n for n, a in read.items() if n not in numeric and (a.figures or not a.words)]:
         notify(f"left out {listing(doubtful)}, for being empty, all censored or mostly text")
+    if counts:
+        whole = {name: a for name, a in numeric.items() if is_mostly_whole(a.values)}
+        if len(whole) < 2:
+            return list(numeric)  # and the first fraction is then named
+        if others := listing(name for name in numeric if name not in whole):
+            notify(f"left out {others}, for not being whole numbers")
+        numeric = {name: Amounts(np.floor(a.values)) for name, a in whole.items()}
     timed = [name for name, amounts in numeric.items() if amounts.timed]
     return choose_parts({name: a.values for name, a in numeric.items()}, remainder, timed)
 
 
-def _take_parts(table: Columns, names: list[str] | None, remainder: bool) -> dict[str, Amounts]:
+def _take_parts(
+    table: Columns, names: list[str] | None, remainder: bool, counts: bool = False
+) -> dict[str, Amounts]:
     """The checked amounts of the parts. It empties the table, which frees the other columns."""
     _check_names(table, names or [])
     wanted = list(table.arrays) if names is None else names
@@ -81,7 +91,7 @@ def _take_parts(table: Columns, names: list[str] | None, remainder: bool) -> dic
     for name in set(table.attrs.get("durations", ())) & set(read):
         read[name].timed = True
     if names is None:
-        read = {name: read[name] for name in _chosen(read, remainder)}
+        read = {name: read[name] for name in _chosen(read, remainder, counts)}
     check_part_count(len(read) + remainder)
     for name, amounts in read.items():
         if fault := amounts.fault():
@@ -174,14 +184,38 @@ def _recall_limits(parts: dict[str, Amounts], limits: dict[str, float]) -> None:
             amounts.limits = np.full(len(amounts.limited_rows), limits[name])
 
 
-def close_columns(
-    table: Columns, names: Sequence[str] | None, remainder: bool, also_missing: np.ndarray | None
-) -> tuple[pd.DataFrame, np.ndarray]:
-    """The closed parts of the complete rows, and which rows those are. The table is used up."""
+def _check_request(table: Columns, names: Sequence[str] | None) -> None:
     if isinstance(names, str):
         raise ValueError(f"parts must be a list of column names; got {names!r}")
     if not len(table.rows):
         raise ValueError("there are no rows of data")
+
+
+def count_columns(
+    table: Columns,
+    parts: Sequence[str] | None = None,
+    remainder: bool = False,
+    also_missing: np.ndarray | None = None,
+) -> tuple[np.ndarray, tuple[str, ...], np.ndarray]:
+    """The counts of the rows that are complete and not empty, the parts, and which rows."""
+    _check_request(table, parts)
+    if remainder:
+        raise ValueError("counts have no remainder; give a column with the count of all the rest")
+    read = _take_parts(table, None if parts is None else list(map(str, parts)), False, counts=True)
+    if censored := [name for name, amounts in read.items() if amounts.censored]:
+        raise ValueError(f"column {censored[0]!r} has cells below a detection limit, not counts")
+    kept = _drop_incomplete(read, table.rows, also_missing)
+    x, rows = np.column_stack([amounts.values for amounts in read.values()]), np.flatnonzero(kept)
+    counted = counted_rows(x, list(map(repr, read)), lambda i: name_position(table.rows, rows[i]))
+    kept[rows] = counted
+    return x[counted], tuple(read), kept
+
+
+def close_columns(
+    table: Columns, names: Sequence[str] | None, remainder: bool, also_missing: np.ndarray | None
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The closed parts of the complete rows, and which rows those are. The table is used up."""
+    _check_request(table, names)
     before = table.attrs
     if names is None and before.get("parts") == list(table.arrays):
         names = before["parts"]
@@ -211,7 +245,7 @@ def close_columns(
             "more than rounding. Correct it or, to close it as it is, name the parts: --parts "
             f"{shlex.quote(','.join(parts))} (parts= in read_compositions and regress)"
         )
-    report_closing(totals, usual, far, name_row)
+    report_closing(totals, usual, far, name_row, is_whole=step is not None and step >= 1)
 
     # Closing hides the units, the step and the limits of the raw values, so they go along with it.
     still_shares = totals.max() <= 1 + 1e-6
@@ -227,6 +261,7 @@ def close_columns(
         "resolution": (same and before.get("resolution")) or (step and step / usual),
         "total": before.get("total", total) if same and still_shares else total,
         "limits": limits,
+        "censored": list(censored) or (before.get("censored", []) if same else []),
     }
     for column in columns:
         column /= totals

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 from importlib import resources
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-__all__ = ["longleaf", "skye"]
+if TYPE_CHECKING:
+    import pandas as pd
+
+__all__ = ["longleaf", "mite", "skye"]
 
 
 def _load(name: str) -> np.ndarray:
@@ -27,6 +31,22 @@ def longleaf() -> np.ndarray:
     x, y = np.rint(_load("longleaf.csv")[:, :2] * 10).T
     parts = np.column_stack([2000 - y, 2000 - x, x + y - 2000])
     return parts[(parts > 0).all(axis=1)] / 2000
+
+
+def mite() -> pd.DataFrame:
+    """Counts of 35 species of oribatid mites in 70 soil cores, from Borcard and Legendre (1994).
+
+    The last five columns describe each core: SubsDens (substrate density), WatrCont (water
+    content), and the factors Substrate, Shrub and Topo.
+
+    >>> mite().shape
+    (70, 40)
+    """
+    import pandas as pd
+
+    with (resources.files(__package__) / "files" / "mite.csv").open() as file:
+        # "None" is a level of Shrub.
+        return pd.read_csv(file, keep_default_na=False)
 
 
 def skye() -> np.ndarray:

@@ -26,7 +26,9 @@ def as_frame(table: Any) -> pd.DataFrame:
 
     if is_frame(table) and not isinstance(table, pd.DataFrame):
         table = {name: np.asarray(table[name]) for name in table.columns}
-    frame = pd.DataFrame(table).rename(columns=str)
+    frame = pd.DataFrame(table)
+    if not all(type(name) is str for name in frame.columns.tolist()):
+        frame = frame.rename(columns=str)
     frame.attrs = dict(getattr(table, "attrs", {}))
     if frame.columns.has_duplicates:
         raise ValueError(

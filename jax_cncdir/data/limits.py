@@ -153,7 +153,8 @@ def detection_limits(
         why = "half the data's resolution" if resolution else "the smallest value seen"
         notify(
             f"zeros are read as below a detection limit, inferred as {why}: {each(inferred)}. Set "
-            "detection_limit to change it"
+            "detection_limit to change it. If they are counts, or parts that are absent, see "
+            '"What does your zero mean?" in docs/your-data.md'
         )
     if ((x == 0) @ limits).max() >= 1:
         raise ValueError(

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from .closing import check_part_count
+from .closing import check_part_count, count_columns
+from .counts import counted_rows
 from .frames import as_frame, close_frame, is_frame
 from .limits import detection_limits
 from .notices import notify
 from .resolution import recorded_step
+from .table import Columns
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """Rows that sum to one, in float64, each with a positive weight."""
+    """Rows of counts, or of shares that sum to one, in float64, each with a positive weight."""
 
     x: np.ndarray
     weights: np.ndarray
@@ -28,13 +30,23 @@ class Observations:
     """The step that the data were rounded to, if any."""
     kept: np.ndarray
     """Which rows of the input these are."""
+    record: Literal["shares", "counts", "shares with absent parts"] = "shares"
+
+    @property
+    def shares(self) -> np.ndarray:
+        return self.x / self.x.sum(axis=1, keepdims=True) if self.record == "counts" else self.x
 
     @property
     def censored(self) -> bool:
-        return bool((self.x == 0).any())
+        return self.record == "shares" and bool((self.x == 0).any())
 
     def difference(self, other: Observations) -> str | None:
         """Why likelihoods of these and of the other observations cannot be compared, if so."""
+        if self.record != other.record:
+            return (
+                f"one reads the rows as {self.record} and the other as {other.record}, and "
+                "likelihoods of different records are not on one scale"
+            )
         if self.x.shape != other.x.shape or not np.allclose(self.x, other.x, rtol=1e-9, atol=0):
             return "they are not of the same data"
         if not np.allclose(self.weights, other.weights, rtol=1e-9, atol=0):
@@ -70,7 +82,9 @@ class Observations:
         return None
 
     def recorded(self, x: np.ndarray) -> Observations:
-        """True compositions as they would have been recorded: censored and rounded."""
+        """Simulated rows as they would have been recorded: shares are censored and rounded."""
+        if self.record != "shares":
+            return replace(self, x=x.astype(float), weights=np.ones(len(x)))
         limits = self.limits
         if limits is not None:
             x = np.where(x < limits, 0, x)
@@ -85,9 +99,6 @@ class Observations:
 
 def _check_array(x: np.ndarray, name_row: Callable[[int], str]) -> tuple[np.ndarray, float | None]:
     """The rows closed exactly, and their resolution."""
-    check_part_count(x.shape[1])
-    if not len(x):
-        raise ValueError("there are no rows of data")
     for bad, fault in ((np.isnan(x), "NaN"), (np.isinf(x), "not finite"), (x < 0, "negative")):
         if bad.any():
             i, j = divmod(int(np.argmax(bad)), x.shape[1])
@@ -104,7 +115,8 @@ def _check_array(x: np.ndarray, name_row: Callable[[int], str]) -> tuple[np.ndar
         i = int(np.argmax(misses > allowed))
         raise ValueError(
             f"{name_row(i)} sums to {totals[i]:.8g}, but the parts of a composition sum to one; "
-            "for percentages or counts, pass x / x.sum(axis=1, keepdims=True) or a data frame"
+            "for percentages, pass x / x.sum(axis=1, keepdims=True) or a data frame, and for "
+            "counts, counts=True"
         )
     if misses.max() > exact:
         notify(
@@ -130,39 +142,77 @@ def _weights(weights: Any, rows: int) -> np.ndarray:
     return weights
 
 
+def _as_array(data: Any) -> np.ndarray:
+    try:
+        x = np.asarray(data, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"the data must be an array of numbers or a data frame ({error})"
+        ) from None
+    if x.ndim != 2:
+        raise ValueError(f"the data must have shape (rows, parts); got {x.shape}")
+    check_part_count(x.shape[1])
+    if not len(x):
+        raise ValueError("there are no rows of data")
+    return x
+
+
+def _check_record(counts: bool, zeros: str, detection_limit: Any) -> None:
+    if zeros not in ("censored", "absent"):
+        raise ValueError(f"zeros must be 'censored' or 'absent'; got {zeros!r}")
+    if not isinstance(counts, bool | np.bool_):
+        raise ValueError(f"counts must be True or False; got {counts!r}")
+    if counts and zeros == "absent":
+        raise ValueError("a zero is either a count or an absent part; choose counts or zeros")
+    if (counts or zeros == "absent") and detection_limit is not None:
+        meaning = "counts" if counts else "absent parts"
+        raise ValueError(f"detection_limit is for zeros too small to measure, not for {meaning}")
+
+
 def observe(
     data: Any,
     weights: Any = None,
     detection_limit: Any = None,
     *,
+    counts: bool = False,
+    zeros: str = "censored",
     name_row: Callable[[int], str] = "row {}".format,
     names: tuple[str, ...] | None = None,
     **frame_options: Any,
 ) -> Observations:
     """Check an array strictly, or read a frame as a file would be, with notices."""
-    if is_frame(data):
-        frame = as_frame(data)
-        closed, kept = close_frame(frame, **frame_options)
-        x, parts, resolution = closed.to_numpy(), tuple(closed.columns), closed.attrs["resolution"]
-        stated, total = closed.attrs["limits"], closed.attrs["total"]
-    else:
-        try:
-            x = np.asarray(data, dtype=float)
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"the data must be an array of numbers or a data frame ({error})"
-            ) from None
-        if x.ndim != 2:
-            raise ValueError(f"the data must have shape (rows, parts); got {x.shape}")
-        x, resolution = _check_array(x, name_row)
+    _check_record(counts, zeros, detection_limit)
+    known: dict[str, Any] = {"resolution": None, "limits": {}, "total": 1, "censored": []}
+    if not is_frame(data):
+        x = _as_array(data)
         parts, kept = names or tuple(f"x{j + 1}" for j in range(x.shape[1])), np.ones(len(x), bool)
-        stated, total = {}, 1
+        if counts:
+            kept = counted_rows(x, [str(j) for j in range(len(parts))], name_row)
+            x = x[kept]
+        else:
+            x, known["resolution"] = _check_array(x, name_row)
+    elif counts:
+        frame = as_frame(data)
+        table = Columns(dict(frame.items()), frame.index, frame.attrs)
+        x, parts, kept = count_columns(table, **frame_options)
+    else:
+        closed, kept = close_frame(as_frame(data), **frame_options)
+        x, parts, known = closed.to_numpy(), tuple(closed.columns), closed.attrs
     weights = _weights(weights, len(kept))
     if not weights.all():
         x, kept = x[weights[kept] > 0], kept & (weights > 0)
     if not len(x):
         raise ValueError("all weights are zero")
+    if counts:
+        return Observations(x, weights[kept], parts, None, None, kept, "counts")
+    if zeros == "absent":
+        if known["censored"]:
+            raise ValueError(
+                f"column {known['censored'][0]!r} has cells below a detection limit, which are "
+                "not absent parts; write 0 in them, or leave zeros as censored"
+            )
+        return Observations(x, weights[kept], parts, None, None, kept, "shares with absent parts")
     # A step as coarse as the parts themselves is a pattern in the data, not rounding.
-    resolution = resolution if resolution and resolution * len(parts) <= 1 else None
-    limits = detection_limits(detection_limit, x, parts, resolution, stated, total)
-    return Observations(x, weights[kept], parts, limits, resolution, kept)
+    step = known["resolution"] if (known["resolution"] or 0) * len(parts) <= 1 else None
+    limits = detection_limits(detection_limit, x, parts, step, known["limits"], known["total"])
+    return Observations(x, weights[kept], parts, limits, step, kept)

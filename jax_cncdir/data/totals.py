@@ -75,15 +75,20 @@ def far_rows(totals: np.ndarray, usual: float, rounding: float) -> np.ndarray:
 
 
 def report_closing(
-    totals: np.ndarray, usual: float, far: np.ndarray, name_row: Callable[[int], str]
+    totals: np.ndarray,
+    usual: float,
+    far: np.ndarray,
+    name_row: Callable[[int], str],
+    is_whole: bool,
 ) -> None:
     """Say how the rows were rescaled, and name those that were far from the others."""
     low, high = totals.min(), totals.max()
+    hint = ". If they are counts, use --counts (counts=True)" if is_whole else ""
     if max(high - usual, usual - low) > _EXACT * usual:
-        notify(f"closed each row to one; the rows summed to between {low:.6g} and {high:.6g}")
+        notify(f"closed each row to one; the rows summed to between {low:.6g} and {high:.6g}{hint}")
     elif abs(usual - 1) > _EXACT:
         units = ", as percentages" if whole_of(usual) == 100 else ""
-        notify(f"closed each row to one; the rows summed to {usual:.6g}{units}")
+        notify(f"closed each row to one; the rows summed to {usual:.6g}{units}{hint}")
     if len(far):
         sums = listing(f"{name_row(i)} sums to {totals[i]:.6g}" for i in far)
         notify(

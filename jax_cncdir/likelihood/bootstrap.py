@@ -18,6 +18,7 @@ from .solving import solve_all
 
 # Rows simulated and refitted at a time.
 _BATCH_ROWS = 2**16
+_PIECE = 4096
 
 
 def unweighted(problem: Problem) -> Problem:
@@ -43,12 +44,13 @@ def simulate(
         raise ValueError(f"num_replicates must be at least 1; got {count}")
     rows = len(problem.data.x)
     batch = int(np.clip(_BATCH_ROWS // rows, 1, min(count, 100)))
-    # Without covariates, draws come in pieces of one size, which all data sets compile together.
-    shape, pieces = ((batch,), 1) if problem.designs else ((4096,), -(-batch * rows // 4096))
+    with jax.enable_x64(True):
+        law = problem.model.rows(problem.values_at(theta), problem.data.x.sum(axis=1))
+    # Where all rows have one law, draws come in pieces of one size, which any data set reuses.
+    shape, pieces = ((batch,), 1) if law.batch_shape else ((_PIECE,), -(-batch * rows // _PIECE))
     with progress_bar(count, "bootstrap", progress) as bar:
         for first in range(0, count, batch):
             with jax.enable_x64(True):
-                law = problem.law_at(theta)
                 keys = jax.random.split(jax.random.fold_in(as_key(key), first), pieces)
                 draws = np.concatenate([np.asarray(law.sample(k, shape)) for k in keys])
             draws = draws.reshape(-1, draws.shape[-1])[: batch * rows].reshape(batch, rows, -1)[

@@ -71,7 +71,7 @@ def weak_data(problem: Problem, converged: bool) -> Iterator[str]:
             if empty := listing(map(repr, levels[np.bincount(codes, zero) == counts].tolist()), 6):
                 yield (
                     f"Separation: {part!r} is zero in every row at level {empty} of {name!r}, so "
-                    "nothing limits how small it is there."
+                    "its coefficients there have no finite estimate."
                 )
     rows, free = len(frame), int(problem.free.sum())
     if not converged and rows * (len(parts) - 1) < _NUMBERS_EACH * free:

@@ -64,7 +64,7 @@ class Estimates(Result):
 
     @property
     def distribution(self) -> SimplexDistribution:
-        """The fitted law, in JAX's default dtype."""
+        """The fitted law of the shares, with any absences, in JAX's default dtype."""
         return self.problem.law_at(self.theta)
 
     def _wald(self, level: float) -> np.ndarray:
@@ -130,12 +130,11 @@ class Fit(Estimates):
 
     def summary(self) -> Summary:
         """Estimates, standard errors and 95% Wald intervals, for a terminal or a notebook."""
-        zeros = int((self.problem.data.x == 0).sum())
         return Summary(
             self._title(),
             Table(HEADER, estimate_rows(self)),
             self._criteria(),
-            f"{zeros} zeros were read as below their detection limits." if zeros else "",
+            self.problem.model.record.note(self.problem.data),
             tilt_note(self.problem),
             self.message,
             BOUNDARY_LEGEND if self.verdict.at_boundary.any() else "",

@@ -25,6 +25,8 @@ def fit(
     weights: Any = None,
     *,
     detection_limit: Any = None,
+    counts: bool = False,
+    zeros: str = "censored",
     start: Mapping[str, Any] | None = None,
     distributed: bool = False,
 ) -> Fit:
@@ -37,6 +39,9 @@ def fit(
         weights: one for each row. A weight of 2 counts as two copies of the row.
         detection_limit: the share of the whole below which a part is recorded as zero: one
             number, a list, or a mapping by part. By default it is inferred, with a notice.
+        counts: the rows are counts, and multinomial given their true composition.
+        zeros: "censored", if a zero is below a detection limit; "absent", if the part is not
+            there. The chance of that, for each part, is then `params["absence"]`.
         start: parameter values to try besides the built-in starts.
         distributed: x is this process's share of the rows, under `jax.distributed`.
 
@@ -46,11 +51,8 @@ def fit(
     [42.78, 48.76, 44.15]
     """
     family = as_family(family)
-    data = (
-        _observe_share(x, weights, detection_limit)
-        if distributed
-        else observe(x, weights, detection_limit)
-    )
+    read = _observe_share if distributed else observe
+    data = read(x, weights, detection_limit, counts=counts, zeros=zeros)
     problem = Problem.of(family, data, fixed, distributed=distributed)
     extra = []
     if start is not None:
@@ -60,10 +62,10 @@ def fit(
     return Fit(problem, solve(problem, extra))
 
 
-def _observe_share(x: Any, weights: Any, detection_limit: Any) -> Observations:
+def _observe_share(x: Any, weights: Any, detection_limit: Any, **record: Any) -> Observations:
     """`observe`, with every process raising if one does, since the others would wait for it."""
     try:
-        data = observe(x, weights, detection_limit)
+        data = observe(x, weights, detection_limit, **record)
         if data.censored and detection_limit is None:
             raise ValueError(
                 "with distributed=True, zeros need a detection_limit, the same in every process"
@@ -92,6 +94,8 @@ def fit_many(
     weights: Any = None,
     *,
     detection_limit: Any = None,
+    counts: bool = False,
+    zeros: str = "censored",
     progress: bool = True,
 ) -> Fits:
     """`fit` for each of B data sets, in one compiled program and with bounded memory.
@@ -124,11 +128,15 @@ def fit_many(
         x.reshape(-1, parts),
         weights,
         detection_limit,
+        counts=counts,
+        zeros=zeros,
         name_row=lambda i: f"data set {i // rows}, row {i % rows}",
     )
     kept = data.kept.reshape(count, rows)
     if not kept.any(axis=1).all():
-        raise ValueError(f"all weights of data set {np.argmin(kept.any(axis=1))} are zero")
+        raise ValueError(
+            f"all weights, or all counts, of data set {np.argmin(kept.any(axis=1))} are zero"
+        )
     ends = np.cumsum(kept.sum(axis=1))[:-1]
     shared = Problem.of(family, data, fixed)
     pieces = zip(np.split(data.x, ends), np.split(data.weights, ends), kept, strict=True)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from ..distributions import SimplexDistribution
 from ..models.answers import Answers
 from ..models.families import as_family
 from ..models.formulas import table_problem
@@ -30,7 +29,7 @@ class Regression(Answers, Fit):
     def uncertainty(self) -> DeltaMethod:
         return DeltaMethod(self.problem, self.theta, self.verdict.root)
 
-    def predict(self, table: Any) -> SimplexDistribution:
+    def predict(self, table: Any) -> Any:
         """The fitted law for each new row, as a batch: its `mean` is the predicted composition."""
         law = self.problem.law_at(self.theta, self.problem.matrices_at(table))
         law.validate_args()
@@ -70,6 +69,8 @@ def regress(
     fixed: Mapping[str, Any] | None = None,
     weights: Any = None,
     detection_limit: Any = None,
+    counts: bool = False,
+    zeros: str = "censored",
     remainder: bool = False,
     base: str | None = None,
     **formulas: str | Mapping[str, str],
@@ -83,7 +84,8 @@ def regress(
     Args:
         table: a data frame, or a mapping of columns, with the parts and the covariates.
         parts: the columns that hold the composition, which is closed to one.
-        fixed, weights, detection_limit: as in `fit`; `weights` may also name a column.
+        fixed, weights, detection_limit, counts, zeros: as in `fit`; `weights` may name a column.
+            With absent parts, `absence=` is a formula for the logit of each one's chance.
         remainder: add a last part that brings each row to 1, or to 100.
         base: the part that means are compared with: by default the remainder, or else the first.
         formulas: by parameter name, the right-hand side of a formula, or a mapping from parts to
@@ -106,5 +108,7 @@ def regress(
         remainder=remainder,
         weights=weights,
         detection_limit=detection_limit,
+        counts=counts,
+        zeros=zeros,
     )
     return Regression(problem, solve(problem))

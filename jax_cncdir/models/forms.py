@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..distributions import unchecked
 from .families import Family
 from .parameters import Parameter, Values
 
@@ -26,9 +25,9 @@ class Form:
         """The law's arguments, in their order."""
         return [values[name] for name in family.law.arg_constraints]
 
-    def mean(self, family: Family, values: Values) -> Any:
-        """E X."""
-        return unchecked.law_of(family.law, *self.law_parameters(family, values)).mean
+    def shares(self, values: Values) -> Any:
+        """The mean, if the form gives it outright, for all sets of parts; otherwise None."""
+        return None
 
     def starts(self, family: Family, size: np.ndarray, thorough: bool) -> list[Values]:
         """Values at which the law is close to Dirichlet(size); more if `thorough`."""

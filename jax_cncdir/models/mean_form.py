@@ -61,7 +61,7 @@ class MeanForm(Form):
         share = values[SHARE][..., None]
         return [(1 - share) * size, share * size * family.per_count(precision)]
 
-    def mean(self, family: Family, values: Values) -> Any:
+    def shares(self, values: Values) -> Any:
         return _softmax(values["mean"])
 
     def starts(self, family: Family, size: np.ndarray, thorough: bool) -> list[Values]:

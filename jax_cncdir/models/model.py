@@ -122,6 +122,7 @@ class Model:
             if name not in self.names:
                 raise ValueError(
                     f"{self.family.name} has no parameter {name!r}; it has {', '.join(self.names)}"
+                    + (". It needs zeros='absent'" if name == "absence" else "")
                 )
 
     def row_values(self, theta: Numeric, design: Numeric, fixed: Numeric) -> Values:
@@ -145,9 +146,17 @@ class Model:
         """The law of the true composition."""
         return unchecked.law_of(self.family.law, *self.form.law_parameters(self.family, values))
 
+    def composition(self, values: Values) -> Any:
+        """The law of the shares, with any absences."""
+        return self.record.composition(self.law(values), values)
+
+    def rows(self, values: Values, totals: Numeric) -> Any:
+        """The law of recorded rows with these sums, before any censoring or rounding."""
+        return self.record.rows(self.law(values), values, totals)
+
     def mean(self, values: Values) -> Array:
         """The mean composition."""
-        return self.form.mean(self.family, values)
+        return self.record.mean(self.law(values), values, self.form.shares(values))
 
     def log_likelihoods(self, values: Values, x: Array, limits: Array) -> Array:
         """The log-likelihood of each row of x, of shape (parts, rows)."""

@@ -11,8 +11,9 @@ import numpy as np
 
 from ..data.covariates import Covariates
 from ..data.observations import Observations
-from ..distributions import SimplexDistribution
 from ..runtime import devices
+from .absences import Absent
+from .counts import Counts
 from .design import Design
 from .families import Family
 from .forms import Form
@@ -24,6 +25,8 @@ from .records import Censored, Record
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_RECORDS = {"shares": Record(), "counts": Counts(), "shares with absent parts": Absent()}
 
 
 class Rows(NamedTuple):
@@ -72,7 +75,7 @@ class Problem:
     def model(self) -> Model:
         columns = tuple(0 if d.constant else len(d.terms) for d in self.designs)
         censored = devices.gather(self.data.censored, self.distributed).any()
-        record = Censored() if censored else Record()
+        record = Censored() if censored else _RECORDS[self.data.record]
         parts, columns = len(self.data.parts), columns if any(columns) else ()
         return Model(self.family, parts, self.form, record, self.by_part, columns)
 
@@ -166,11 +169,9 @@ class Problem:
             for p in self.model.plain.parameters
         }
 
-    def law_at(
-        self, theta: np.ndarray, matrices: Sequence[np.ndarray] | None = None
-    ) -> SimplexDistribution:
-        """The law at `values_at`, in JAX's current dtype."""
-        return self.model.law(self.values_at(theta, matrices))
+    def law_at(self, theta: np.ndarray, matrices: Sequence[np.ndarray] | None = None) -> Any:
+        """The law of the shares at `values_at`, in JAX's current dtype."""
+        return self.model.composition(self.values_at(theta, matrices))
 
     def obstacle(self) -> str | None:
         """Why there is no estimate, where the data show it before any fitting."""
@@ -188,6 +189,7 @@ class Problem:
             )
         if not free:
             return None
-        ends = np.stack([self.data.x.min(axis=0), self.data.x.max(axis=0)])
+        shares = self.data.shares
+        ends = np.stack([shares.min(axis=0), shares.max(axis=0)])
         ends = devices.gather(ends, self.distributed)
         return self.data.degeneracy(ends[:, 0].min(axis=0), ends[:, 1].max(axis=0), rows)

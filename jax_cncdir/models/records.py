@@ -3,20 +3,28 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ..data.observations import Observations
 from ..distributions import SimplexDistribution, unchecked
 from ..distributions.simplex import align
-from ..special.arrays import sum_leading
+from ..special.arrays import Numeric, sum_leading
 from .parameters import Parameter, Values
+
+marginal_cdfs = jax.jit(unchecked.marginal_cdfs)
 
 
 @dataclass(frozen=True)
 class Record:
-    """Every share is recorded exactly. Other records override these methods."""
+    """Every share is recorded exactly. Other records override these methods.
+
+    In each, `law` is that of the true composition, and `values` holds all the parameters.
+    """
 
     shape_floor: ClassVar[float] = 1e-10
     """A shape that tends to 0 is held here."""
@@ -25,11 +33,42 @@ class Record:
         """What is estimated besides the form's parameters."""
         return []
 
+    def starts(self, data: Observations) -> Values:
+        """Starting values for those."""
+        return {}
+
+    def positive_shares(self, data: Observations) -> np.ndarray:
+        """A guess at the true compositions, whose logs can start a regression."""
+        return data.x
+
     def log_likelihoods(
         self, law: SimplexDistribution, values: Values, x: Array, limits: Array
     ) -> Array:
         """The log-likelihood of each row of x, of shape (parts, rows)."""
         return unchecked.log_interior(law, x)
+
+    def composition(self, law: SimplexDistribution, values: Values) -> Any:
+        """The law of the shares, as a result shows it."""
+        return law
+
+    def mean(self, law: SimplexDistribution, values: Values, shares: Any = None) -> Array:
+        """The mean of `composition`. `shares` is the law's, if every sub-composition follows it."""
+        return law.mean if shares is None else shares
+
+    def rows(self, law: SimplexDistribution, values: Values, totals: Numeric) -> Any:
+        """The law of rows with these sums, before any censoring or rounding."""
+        return self.composition(law, values)
+
+    def levels(
+        self, law: SimplexDistribution, values: Values, data: Observations
+    ) -> tuple[Numeric, Numeric]:
+        """For each cell, the chance of less than it and of at most it."""
+        level = marginal_cdfs(law, data.x)
+        return level, level
+
+    def note(self, data: Observations) -> str:
+        """What a summary says of how the data were read."""
+        return ""
 
 
 class Censored(Record):
@@ -41,6 +80,9 @@ class Censored(Record):
 
     # The censored term cancels log(shape), so it needs more room.
     shape_floor = 1e-6
+
+    def positive_shares(self, data: Observations) -> np.ndarray:
+        return data.x if data.limits is None else np.where(data.x > 0, data.x, data.limits / 2)
 
     def log_likelihoods(
         self, law: SimplexDistribution, values: Values, x: Array, limits: Array
@@ -56,3 +98,21 @@ class Censored(Record):
         room = (sum_leading(jnp.where(zero, 0, a)) - 1) * jnp.log(left)
         kernel = unchecked.log_kernel(law, jnp.where(zero, h * share, x * left))
         return unchecked.trusted(law, sum_leading(powers) + room + kernel)
+
+    def levels(
+        self, law: SimplexDistribution, values: Values, data: Observations
+    ) -> tuple[Numeric, Numeric]:
+        x, zero, whole = censoring_bounds(data)
+        level = marginal_cdfs(law, x)
+        return np.where(zero, 0, level), np.where(whole, 1, level)
+
+    def note(self, data: Observations) -> str:
+        return f"{np.sum(data.x == 0)} zeros were read as below their detection limits."
+
+
+def censoring_bounds(data: Observations) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The shares with each 0 and 1 moved to its limit, and where those were."""
+    x, limits = data.x, np.zeros(len(data.parts)) if data.limits is None else data.limits
+    zero = x == 0
+    whole = ~zero & (zero.sum(axis=1, keepdims=True) == x.shape[1] - 1)
+    return np.where(zero, limits, np.where(whole, 1 - (zero @ limits)[:, None], x)), zero, whole

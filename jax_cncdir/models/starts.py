@@ -20,7 +20,7 @@ _MOST_ROWS = 2**14
 
 def _matched_dirichlet(problem: Problem, mean: np.ndarray | None = None) -> np.ndarray:
     """Shapes with the data's mean, or a given one for each row, and their total variance."""
-    x, w = problem.data.x, problem.data.weights / problem.totals[1]
+    x, w = problem.data.shares, problem.data.weights / problem.totals[1]
     if mean is None:
         mean = devices.gather(w @ x, problem.distributed).sum(0)
     sums = [
@@ -57,16 +57,20 @@ def start_from(problem: Problem, values: Values) -> np.ndarray:
 def default_starts(problem: Problem) -> np.ndarray:
     """The model's starts about a matched Dirichlet, with and without covariates."""
     model = problem.model
+    # Every process must start from the same point.
+    own = {
+        name: devices.gather(value, problem.distributed).mean(axis=0)
+        for name, value in model.record.starts(problem.data).items()
+    }
     if not model.columns:
         starts = model.form.starts(model.family, _matched_dirichlet(problem), False)
-        return np.array([start_from(problem, values) for values in starts])
+        return np.array([start_from(problem, {**values, **own}) for values in starts])
     problem = problem.sample(_MOST_ROWS)
-    x = problem.data.x
-    design = np.column_stack([np.ones(len(x)), problem.bases()])
-    logs = np.log(np.where(x > 0, x, problem.limits / 2))
+    design = np.column_stack([np.ones(len(problem.data.x)), problem.bases()])
+    logs = np.log(model.record.positive_shares(problem.data))
     fitted = special.softmax(design @ least_squares(design, logs), axis=1)
     starts = model.form.starts(model.family, _matched_dirichlet(problem, fitted), True)
     if len(starts) > 1:
         # Where there are several maxima, some are reached only from slopes of zero.
         starts += model.form.starts(model.family, _matched_dirichlet(problem), False)
-    return np.array([start_from(problem, values) for values in starts])
+    return np.array([start_from(problem, {**values, **own}) for values in starts])

@@ -79,7 +79,13 @@ def subject(
     )
     if len(names) != count or (parameters and parameters[0].shape[-1] != count):
         raise ValueError(f"the data, the law and the names must all have {count} parts")
-    x, weights = (None, None) if data is None else (data.x, data.weights)
+    x, weights = (None, None) if data is None else (data.shares, data.weights)
+    if data is not None and data.record == "shares with absent parts":
+        # The law that is drawn is that of the rows which have every part.
+        complete = data.x.all(axis=1)
+        if not complete.any():
+            raise ValueError("this figure shows the rows with no absent part, and there are none")
+        x, weights = data.x[complete], data.weights[complete]
     return Subject(x, weights, [str(name) for name in names], family, parameters)
 
 

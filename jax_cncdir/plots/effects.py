@@ -79,7 +79,7 @@ def effect(
         else:
             ax.fill_between(x, *band, color=colour, alpha=0.2, linewidth=0)
         handles += ax.plot(x, means["estimate"][:, j], "D" if levels else "-", color=colour)
-        points = shown(covariate, observed + shift), problem.data.x[:, j]
+        points = shown(covariate, observed + shift), problem.data.shares[:, j]
         ax.scatter(*points, s=10, color=colour, alpha=0.45, linewidths=0)
     if levels:
         ax.set_xticks(range(len(levels)), [str(level) for level in levels], **PLAIN)
