@@ -5,7 +5,7 @@ from __future__ import annotations
 import importlib
 from typing import Any
 
-from . import special
+from . import _startup, special  # noqa: F401  (_startup must run before JAX is imported)
 from .assess.comparison import compare
 from .assess.goodness import goodness_of_fit
 from .assess.lr import lr_test

@@ -1,5 +1,6 @@
 """Ctrl-C, sent to a command that is held in one phase for far longer than the test waits."""
 
+import os
 import signal
 import subprocess
 import sys
@@ -65,3 +66,20 @@ def test_ctrl_c_ends_the_command_and_leaves_earlier_results_alone(tmp_path, phas
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {
         "results.json": "earlier"
     }
+
+
+@pytest.mark.parametrize("launch", ["script", "module", "another script"])
+def test_ctrl_c_during_the_imports_is_quiet_in_the_command_alone(tmp_path, monkeypatch, launch):
+    (tmp_path / "jax.py").write_text("import time\nprint('ready', flush=True)\ntime.sleep(1000)")
+    (tmp_path / "sitecustomize.py").write_text(
+        "import signal\nsignal.signal(signal.SIGINT, signal.default_int_handler)"
+    )
+    monkeypatch.setenv("PYTHONPATH", os.pathsep.join([str(tmp_path), "."]))
+    script = tmp_path / ("cncdir" if launch == "script" else "analysis.py")
+    script.write_text("import jax_cncdir.cli.main")
+    start = ["-m", "jax_cncdir"] if launch == "module" else [script]
+    status, errors = interrupt(*start, "run", "longleaf")
+    if launch == "another script":
+        assert errors.endswith("KeyboardInterrupt")
+    else:
+        assert (status, errors) == (130, "")
