@@ -118,7 +118,7 @@ def _yardstick(analysis: Analysis) -> str:
         )
     if gain < _DECISIVE:
         return f"{lead}."
-    why = ", which unlike these families lets parts rise together" if len(best.parts) > 2 else ""
+    why = ": these families have no parameter that makes parts rise together" * (len(best.parts) > 2)
     return f"{lead}. Consider a model of log-ratios{why}."
 
 
