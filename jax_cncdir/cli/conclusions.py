@@ -118,8 +118,10 @@ def _yardstick(analysis: Analysis) -> str:
         )
     if gain < _DECISIVE:
         return f"{lead}."
-    why = ": these families have no parameter that makes parts rise together" * (len(best.parts) > 2)
-    return f"{lead}. Consider a model of log-ratios{why}."
+    advice = f"{lead}. Consider a model of log-ratios"
+    if len(best.parts) == 2:
+        return f"{advice}."
+    return f"{advice}: these families have no parameter that makes parts rise together."
 
 
 def _posteriors(analysis: Analysis) -> Iterator[str]:

@@ -32,7 +32,7 @@ img { max-width: 100% } figcaption, footer { color: #555 }
 """
 _DOTS_PER_INCH = 110
 # On a narrow screen a figure shrinks to this many pixels an inch, and then scrolls.
-_FEWEST_PIXELS_PER_INCH = 55
+_FEWEST_PIXELS_PER_INCH = 40
 
 
 def _section(summary: Summary) -> str:
