@@ -36,7 +36,7 @@ class NcDir(NoncentralDistribution):
     1.033
     """
 
-    # Psi2 takes its own, shorter blocks, and builds its tables once for all of them.
+    # Psi2 takes its own, shorter blocks.
     _block_elements = 2**16
 
     def _log_kernel(self, x: Array) -> Array:

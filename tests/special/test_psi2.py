@@ -5,13 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jax_cncdir.special import log_humbert_psi2, log_hyp1f1
-from jax_cncdir.special.psi2.plans import LONG, MEDIUM, SHORT, first_accurate, row_demands
 
 from .. import reference
 from ..reference import error
 
-# (a, b1, b2, z1, z2): zero, the short series, the long one, the trapezoid rule with one mode
-# and two, and Hermite's two rules.
+# (a, b1, b2, z1, z2): zero, Laguerre's rules with one mode and with two, and Hermite's.
 POINTS = np.array(
     [
         (1.5, 0.5, 1, 0, 0),
@@ -86,21 +84,22 @@ def test_fifty_arguments():
         )
 
 
-@pytest.mark.parametrize("rows", [8, 2500])
-def test_the_series_agrees_with_the_integral_up_to_its_switch(rows):
-    rng = np.random.default_rng(4)
-    plans = (MEDIUM if rows == 8 else SHORT, LONG)
-    method = jax.jit(lambda a, b, z: first_accurate(plans, a, b, row_demands(a, b, z).over_rows()))
-    for last in [0, 1] * 12:
-        b = 10 ** rng.uniform(-2, 2, 3)
-        a = b.sum() * (1 if last else rng.choice([1, 1, 0.1, 4]))
-        z = 400 * rng.dirichlet([0.5] * 3, rows) * rng.random(3)
-        while method(a, b[:, None], z.T) > last:
-            z = 0.97 * z
-        assert method(a, b[:, None], z.T) == last
-        hardest = np.argsort(-np.sqrt(z).sum(1))[:8]
-        by_integral = log_humbert_psi2(np.full(8, a), b, z[hardest])
-        assert error(np.asarray(log_humbert_psi2(a, b, z))[hardest], by_integral) < 1e-11
+@pytest.mark.parametrize(
+    "a, b, z", [(1e-25, 1e-25, 2), (2, 1e-25, 0), (3, 1, 700), (5e12, 5e12, 1)]
+)
+def test_extreme_shapes_in_float32(a, b, z):
+    p = np.tile(np.float32([a, b, 1, z, 0]), (len(POINTS), 1))
+    got = log_humbert_psi2(p[:, 0], p[:, 1:3], p[:, 3:])
+    assert error(got[0], float(reference.log_hyp1f1(a, b, z))) < 1e-4
+
+
+@pytest.mark.slow
+def test_third_derivatives_in_reverse_mode():
+    # At z = 0 they are the cumulants of 1F1(a; b; z), those of a beta law. Psi2(a; a; z) is exp(z).
+    third = jax.jit(jax.grad(jax.grad(jax.grad(lambda z, a, b: log_humbert_psi2(a, [b], [z])))))
+    assert error(third(0.0, 2.0, 5.0), 2 * 2 * 3 * 1 / (5**3 * 6 * 7)) < 1e-9
+    for z in (3.0, 40.0, 500.0):
+        assert abs(third(z, 1.5, 1.5)) < 1e-8
 
 
 def test_invalid_rows_alone_are_nan():
@@ -110,7 +109,9 @@ def test_invalid_rows_alone_are_nan():
     got = np.asarray(log_humbert_psi2(np.float64(2), np.ones(3), z))
     assert np.isnan(got[1:5]).all()
     assert error(got[0], float(reference.log_psi2(2, [1, 1], [1, 2]))) < 1e-11
-    assert np.isnan(log_humbert_psi2(np.float64(-1), np.ones(3), z)).all()
+    for bad in (-1.0, 0.0, np.nan, np.inf):
+        assert np.isnan(log_humbert_psi2(np.float64(bad), np.ones(3), z)).all()
+        assert np.isnan(log_humbert_psi2(np.float64(2), np.array([1, bad, 1]), z)).all()
     with pytest.raises(ValueError, match="last axis"):
         log_humbert_psi2(1, 1, 1)
 

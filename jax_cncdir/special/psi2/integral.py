@@ -1,15 +1,13 @@
-"""Humbert's Psi2 for any arguments, by a quadrature rule fitted to each row.
+"""The jet of log(Psi2 prod b) for one block of rows, by quadrature.
 
-    Psi2(a; b; z) = integral_0^inf t**(a - 1) exp(-t) prod_i 0F1(b_i; z_i t) dt / Gamma(a).
-
-In u = sqrt(t) the integrand is close to a Gaussian. A peak clear of zero gets a Gauss-Hermite
-rule, and one far from zero a shorter such rule. Any other gets a trapezoid rule whose nodes crowd
-double-exponentially toward zero. One more node at t = 0 takes the mass of Gamma(a) that the
-others miss, which is most of it for small a.
+Each node has a share of the integral, and derivatives of the log are means and covariances over
+the nodes. Gradients are stacked as (a, b..., z...) on a first axis, and Hessians on two. Here z has
+shape (parts, rows); a and b have either those rows or one.
 """
 
 from __future__ import annotations
 
+import math
 from functools import reduce
 from typing import NamedTuple
 
@@ -17,119 +15,158 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..arrays import column, sum_leading
-from ..gamma import HALF_LOG_2PI, log_ratio, remainder_jet
-from ..hyp0f1 import hyp0f1_jet
-from ..jets import from_jet
-from .sums import Rule, finish, node_sums, weight_sums, zero_sums
+from ..arrays import einsum, sum_leading
+from ..gamma import remainder_jet
+from .factors import empty_table, factor_jets
+from .loops import item, log, once, store
+from .peak import plan_for
+from .rules import GROUP, GROUPS, Nodes, node_maker
 
-# Nodes come in groups. The Hermite rules take one and two, and the trapezoid rule takes all.
-_GROUP, _GROUPS = 12, 5
-_NEWTON_STEPS = 60
+# Runs of this many factors are multiplied one by one. More would make the program long.
+_RUN = 8
 
 
-class _Peak(NamedTuple):
-    mode: Array
-    width: Array
+class _Integral(NamedTuple):
+    value: Array
+    means: list[Array]
+    """The gradient, and then the mean of `_second_terms`, as far as the order goes."""
     groups: Array
+    kept: list[Array]
+    """For order two: each group's log scale, masses and gradients; the last scale; the total."""
 
 
-def _find_peak(a: Array, b: Array, z: Array) -> _Peak:
-    """The mode in t and its width, with each 0F1 replaced by its leading asymptotic term."""
-
-    def slopes(t: Array) -> tuple[Array, Array]:
-        # The mean index of a series is the derivative of its log in log t.
-        root = jnp.sqrt(b * b + 4 * z * t)
-        index = 2 * z * t / (root + b)
-        return sum_leading(index), sum_leading(index * index / jnp.maximum(root, 1e-30))
-
-    def newton(state: tuple[Array, Array, Array, int]) -> tuple[Array, Array, Array, int]:
-        t, _, _, i = state
-        index, bend = slopes(t)
-        curvature = a + 1 + bend
-        excess = t - a - 1 - index
-        step = excess * t / (curvature + excess)
-        return t - step, step, t * lax.rsqrt(curvature), i + 1
-
-    def unfinished(state: tuple[Array, Array, Array, int]) -> Array:
-        t, step, width, i = state
-        tolerance = 0.02 * width + 8 * jnp.finfo(t.dtype).eps * t
-        return (i < _NEWTON_STEPS) & jnp.any(abs(step) > tolerance)
-
-    # The equation is concave, so Newton's method descends from this upper bound without a miss.
-    start = (sum_leading(jnp.sqrt(z)) + jnp.sqrt(a + 1)) ** 2
-    mode, _, width, _ = lax.while_loop(unfinished, newton, (start, start, 0 * start, 0))
-    # The leading terms misplace the mode by up to one for each part.
-    far = (mode > 14 * width) & (width > 2 * len(z))
-    # A peak wider than this is too skewed. That needs an a below the sum of b.
-    clear = (mode > 4.6 * width) & (width > len(z)) & (width * width < 2.02 * mode)
-    return _Peak(mode, width, jnp.where(far, 1, jnp.where(clear, 2, _GROUPS)))
+def over_nodes(mass: Array, terms: Array) -> Array:
+    """sum mass * terms over the nodes, which are on the last axis but one."""
+    return reduce(jnp.add, [mass[..., m, :] * terms[..., m, :] for m in range(terms.shape[-2])])
 
 
-def _nodes(peak: _Peak, parts: int, group: Array) -> tuple[Array, Array]:
-    """One group of nodes t, and their weights for the measure dt / t."""
-    centre = jnp.sqrt(peak.mode)
-    sigma = peak.width / (2 * centre)
-    x, w = np.concatenate([np.polynomial.hermite_e.hermegauss(n * _GROUP) for n in (1, 2)], axis=1)
-    short, first_half, second_half = column(
-        np.reshape([x, w * np.exp(x * x / 2)], (2, 3, _GROUP)).swapaxes(0, 1), centre
-    )
-    x, w = jnp.where(peak.groups == 1, short, jnp.where(group == 0, first_half, second_half))
-    u_far, du_far = centre + sigma * x, sigma * w * (group < peak.groups)
-
-    # u = scale * softplus(s - exp(-s)), with even steps in s.
-    scale = 2.5 * sigma
-    low = jnp.sqrt(jnp.maximum(peak.mode - 8.5 * peak.width - parts, 0)) / scale
-    first = jnp.maximum(low - 1, 0) - jnp.where(low > 1, 0, 2.8)
-    step = ((jnp.sqrt(peak.mode + parts) + 11.5 * sigma) / scale - first) / (_GROUP * _GROUPS - 1)
-    s = first + step * (column(np.arange(_GROUP), centre) + (group * _GROUP).astype(step.dtype))
-    decay = jnp.exp(-s)
-    back = jnp.exp(decay - s)
-    u_near = scale * jnp.log1p(1 / back)
-    du_near = scale * step * (1 + decay) / (1 + back)
-    u = jnp.where(peak.groups < _GROUPS, u_far, u_near)
-    return u * u, 2 * jnp.where(peak.groups < _GROUPS, du_far, du_near) / u
+def _product(x: Array) -> tuple[Array | float, Array]:
+    """The product over the first axis, as a moderate number and the log of the rest."""
+    info = jnp.finfo(x.dtype)
+    # Taking out the powers of two costs a fraction of a logarithm.
+    exponents = lax.bitcast_convert_type(lax.stop_gradient(x), f"int{info.bits}") >> info.nmant
+    x = x * lax.bitcast_convert_type((2 * info.maxexp - 2 - exponents) << info.nmant, x.dtype)
+    exponents = exponents.astype(jnp.int32) - (info.maxexp - 1)
+    log_rest = sum_leading(exponents.astype(x.dtype)) * math.log(2)
+    if len(x) <= _RUN:
+        return reduce(jnp.multiply, list(x)), log_rest
+    runs = jnp.pad(x, [(0, -len(x) % _RUN), (0, 0), (0, 0)], constant_values=1)
+    products = reduce(jnp.multiply, jnp.split(runs, _RUN))
+    return 1.0, log_rest + sum_leading(once(log(products)))
 
 
-def integral_jet(order: int, a: Array, b: Array, z: Array) -> list[Array]:
-    """The jet of log(Psi2 prod b), with the parts on the first axis of b and z."""
-    peak = _find_peak(*lax.stop_gradient((a, b, z)))
-    r = a + 1
-    rest = from_jet(remainder_jet, order)(r)
-    log_front = jnp.log(a * jnp.sqrt(r)) - rest[0] - HALF_LOG_2PI
-    log_origin = sum_leading(jnp.log(b))
+def _first_terms(nodes: Nodes, z: Array, ratios: list[Array]) -> list[Array]:
+    """The gradient of each node's log mass. `ratios` are the factors' derivatives over them."""
+    in_a = nodes.log_weight[1] + nodes.t[1] * sum_leading(z * ratios[1])
+    return [in_a[None], ratios[0], nodes.t[0] * ratios[1]]
 
-    def add_group(state: tuple, group: Array) -> tuple:
-        t, length = _nodes(peak, len(z), group)
-        log_t = log_ratio(t, r, t - r)
-        # Gamma(a)'s density is a / t times Gamma(a + 1)'s, taken here about its mode.
-        log_weight = [log_front + r * log_t - (t - r) + jnp.log(length / t)]
-        if order >= 1:
-            log_weight.append(1 / a + log_t + 0.5 / r - rest[1])
-        if order >= 2:
-            log_weight.append(-1 / a**2 - (r + 0.5) / r**2 - rest[2])
-        rule = Rule([t], log_weight)
-        value, *slopes = hyp0f1_jet(order, b[:, None], z[:, None] * t, True)
-        logs = log_weight[0] + sum_leading(value)
-        before, weights, sums = state
+
+def _second_terms(nodes: Nodes, z: Array, ratios: list[Array]) -> list[Array]:
+    """What the outer product of those gradients lacks; see `_assemble`."""
+    (t, move, turn), (b, y, bb, by, yy) = nodes.t, ratios
+    log_by, log_yy = by - b * y, yy - y * y
+    aa = nodes.log_weight[2] + sum_leading(z * (turn * y + move * move * z * log_yy))
+    return [aa[None], move * z * log_by, move * (y + t * z * log_yy), bb, t * by, t * t * yy]
+
+
+def _assemble(outer: Array, second: Array) -> Array:
+    """The second derivatives of Psi2, over Psi2, from the means of outer products and second terms.
+
+    The terms in a add to the outer product. Those within a part replace it, since at a tiny b the
+    square of the slope would cancel.
+    """
+    parts = len(outer) // 2
+    b, z = 1 + np.arange(parts), 1 + parts + np.arange(parts)
+    source = np.full(outer.shape[:2], -1)
+    source[0] = source[:, 0] = np.arange(len(outer))
+    source[b, b], source[z, z] = b + 2 * parts, b + 4 * parts
+    source[b, z] = source[z, b] = b + 3 * parts
+    role = source.reshape(source.shape + (1,) * (outer.ndim - 2))
+    return jnp.where(role < len(outer), outer, 0) + jnp.where(role < 0, 0, second[source])
+
+
+def _integrate(order: int, a: Array, b: Array, z: Array) -> _Integral:
+    plan = plan_for(*lax.stop_gradient((a, b, z)))
+    rest = remainder_jet(order, jnp.concatenate([a[None], b]) + 1)
+    nodes_of = node_maker(a, [x[0] for x in rest], plan)
+    b_rest, b, z = [x[1:, None] for x in rest], b[:, None], z[:, None]
+
+    def add_group(group: Array, state: tuple) -> tuple:
+        before, total, sums, kept, table = state
+        nodes = nodes_of(group)
+        jets, log_factor, table = factor_jets(b, b_rest, z, nodes.t[0], table)
+        moderate, log_rest = _product(jets[0])
+        logs = once(nodes.log_weight[0] + log_factor + log_rest)
+        # Sums are held relative to the largest mass so far.
         top = lax.stop_gradient(reduce(jnp.maximum, list(logs), before))
-        added = node_sums(order, rule, jnp.exp(logs - top), z, slopes)
-        shrink = jnp.exp(before - top)
-        return (
-            top,
-            weights + weight_sums(order, rule),
-            [s * shrink + x for s, x in zip(sums, added, strict=True)],
-        )
+        mass, shrink = once(moderate * jnp.exp(logs - top)), jnp.exp(before - top)
+        inverse = 1 / jets[0]
+        ratios = [entry * inverse for entry in jets[1:]]
+        terms = [f(nodes, z, ratios) for f in (_first_terms, _second_terms)[:order]]
+        added = [jnp.concatenate([over_nodes(mass, x) for x in pieces]) for pieces in terms]
+        sums = [s * shrink + x for s, x in zip(sums, added, strict=True)]
+        if order == 2:
+            own = top, mass, jnp.concatenate(terms[0])
+            kept = [store(x, group, value) for x, value in zip(kept, own, strict=True)]
+        return top, total * shrink + sum_leading(mass), sums, kept, table
 
-    def step(state: tuple, group: Array) -> tuple[tuple, None]:
-        needed = jnp.any(group < peak.groups)
-        return lax.cond(needed, add_group, lambda same, _: same, state, group), None
+    def zeros(*shape: int) -> Array:
+        return jnp.zeros((*shape, z.shape[-1]), z.dtype)
 
-    top = jnp.broadcast_to(lax.stop_gradient(log_origin), peak.mode.shape)
-    start = top, jnp.zeros((order + 1, *top.shape), top.dtype), zero_sums(order, len(z), top)
-    (top, weights, sums), _ = lax.scan(step, start, jnp.arange(_GROUPS, dtype=jnp.int32))
-    missed = column(np.arange(order + 1) == 0, top) - weights
-    value, *slopes = finish(sums, missed, jnp.exp(log_origin - top), b)
-    # Past this bound, neighbouring nodes would round to the same number.
-    resolved = peak.width > 32 * jnp.finfo(z.dtype).eps * peak.mode
-    return [jnp.where((a > 0) & resolved, x, jnp.nan) for x in (top + value, *slopes)]
+    parts, groups = len(z), item(GROUPS, plan.size)
+    sums = [zeros(2 * parts + 1), zeros(5 * parts + 1)][:order]
+    kept = [
+        zeros(GROUPS[-1], *shape) for shape in [(), (GROUP,), (2 * parts + 1, GROUP)] if order == 2
+    ]
+    start = zeros() + jnp.finfo(z.dtype).min, zeros(), sums, kept, empty_table(order, b)
+    top, total, sums, kept, _ = lax.fori_loop(0, groups, add_group, start)
+    total = total * jnp.where(plan.served, 1, jnp.nan)
+    if order == 2:
+        kept += [top, total]
+    return _Integral(top + jnp.log(total), [s / total for s in sums], groups, kept)
+
+
+def _spread(integral: _Integral, group: Array, scale: Array | float = 1.0) -> Array:
+    """One group's gradients times the roots of their shares, whose squares cannot overflow."""
+    tops, masses, gradients, top, total = integral.kept
+    share = item(masses, group) * (jnp.exp(item(tops, group) - top) / total)
+    # Higher derivatives pass through this root, and a node may have no share.
+    root = jnp.where(share == 0, 0, jnp.sqrt(share))
+    return item(gradients, group) * root * scale
+
+
+def jet_by_row(order: int, a: Array, b: Array, z: Array) -> list[Array]:
+    """Each row's value and derivatives, to order two at most."""
+    integral = _integrate(order, a, b, z)
+    if order < 2:
+        return [integral.value, *integral.means]
+    gradient, second = integral.means
+
+    def add_group(group: Array, outer: Array) -> Array:
+        spread = _spread(integral, group)
+        return outer + over_nodes(spread, spread[:, None])
+
+    square = gradient * gradient[:, None]
+    outer = lax.fori_loop(0, integral.groups, add_group, jnp.zeros_like(square))
+    return [integral.value, gradient, _assemble(outer, second) - square]
+
+
+def jet_of_sum(a: Array, b: Array, rate: Array, x: Array, weights: Array) -> list[Array]:
+    """The weighted sum over rows at z = rate x, with its gradient and Hessian in (a, b, rate).
+
+    The outer products are summed by matrix products, so no row's own Hessian is ever formed.
+    """
+    integral = _integrate(2, a, b, rate * x)
+    chain = jnp.pad(x, [(len(x) + 1, 0), (0, 0)], constant_values=1)
+    gradient = integral.means[0] * chain
+    second = integral.means[1] * jnp.concatenate([chain, chain[1:], x * x])
+
+    def add_group(group: Array, outer: Array) -> Array:
+        spread = _spread(integral, group, (chain * jnp.sqrt(weights))[:, None])
+        spread = spread.reshape(len(chain), -1)
+        return outer + einsum("pr,qr->pq", spread, spread)
+
+    square = einsum("pr,qr->pq", gradient * weights, gradient)
+    outer = lax.fori_loop(0, integral.groups, add_group, jnp.zeros_like(square))
+    hessian = _assemble(outer, einsum("pr,r", second, weights)) - square
+    return [einsum("r,r", integral.value, weights), einsum("pr,r", gradient, weights), hessian]
