@@ -27,6 +27,8 @@ from ..special.gamma import log_gamma_less_growth
 
 # Powers that sum to within this many roundings of zero are tied.
 _TIE_ROUNDINGS = 4
+# In units of epsilon: half each from r, t, their ratio and its product with x.
+_ROUNDINGS_IN_Y = 2
 
 
 def log_powers(concentration: Array, x: Array) -> Array:
@@ -80,7 +82,7 @@ def _reference(concentration: Array) -> _Reference:
     both = jnp.concatenate([concentration, sum_leading(concentration)[None]]) + 1
     gammas, fixed = log_gamma_less_growth(both), lax.stop_gradient(both)
     logs = jnp.log(fixed)
-    constant = (len(both) * logs[-1] + gammas[-1]) - sum_leading((2 * logs + gammas)[:-1])
+    constant = (len(both) * logs[-1] + gammas[-1]) - (2 * logs + gammas)[:-1].sum(0)
     return _Reference(fixed[:-1], fixed[-1], logs[-1] - logs[:-1], constant)
 
 
@@ -88,11 +90,11 @@ def log_core(concentration: Array, x: Array) -> Array:
     """The log of the core, with its limit where parts are zero."""
     weights, total, _, constant = _reference(concentration)
     y = x * (total / weights)
-    # A sum within rounding of 1 is 1: large shapes would make much of the difference.
-    excess = sum_leading(x) - 1
-    excess = jnp.where(abs(excess) <= len(x) * jnp.finfo(x.dtype).eps, 0, excess)
-    # On paper this is a constant.
-    linear = lax.stop_gradient(total * excess - sum_leading(weights * (y - 1)))
+    # On paper this is t (sum x - 1), so it cancels the term in t. Within rounding of zero it is
+    # all error, which the powers share: the sum of x is then taken to be 1.
+    drift = lax.stop_gradient(sum_leading(weights * (y - 1))) + (len(x) - 1)
+    rounding = (len(x) + _ROUNDINGS_IN_Y) * jnp.finfo(x.dtype).eps * total
+    linear = (len(x) - 1) - jnp.where(abs(drift) <= rounding, drift, 0)
     return (log_powers(concentration, y) + linear) + constant
 
 

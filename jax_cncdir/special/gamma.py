@@ -82,12 +82,21 @@ def log_gamma(x: Array) -> Array:
     return from_jet(log_gamma_jet)(x)[0]
 
 
+def _less_growth_jet(order: int, x: Array) -> list[Array]:
+    rest, log_x, inverse = remainder_jet(order, x), jnp.log(x), 1 / x
+    # These are zero, but their derivatives are not.
+    step, log_step = x - lax.stop_gradient(x), log_x - lax.stop_gradient(log_x)
+    leading = [
+        (x * log_step - step) + (HALF_LOG_2PI - 0.5 * log_x),
+        log_step - 0.5 * inverse,
+        (1 + 0.5 * inverse) * inverse,
+    ]
+    return [r + s for r, s in zip(rest, leading, strict=False)]
+
+
 def log_gamma_less_growth(x: Array) -> Array:
     """log Gamma(x) - (x log c - c) for a constant c that equals x, so of size log x."""
-    log_x = jnp.log(x)
-    # This is zero, but its derivatives are not.
-    bend = x * (log_x - lax.stop_gradient(log_x)) - (x - lax.stop_gradient(x))
-    return bend + stirling_remainder(x) + (HALF_LOG_2PI - 0.5 * log_x)
+    return from_jet(_less_growth_jet)(x)[0]
 
 
 def log_ratio(numerator: Array, denominator: Array, difference: Array) -> Array:
