@@ -14,7 +14,7 @@ from pathlib import Path
 import jax
 
 DOCS = Path(__file__).parents[1] / "docs"
-MODULES = {"speed": "speed", "scale": "scale", "accuracy": "accuracy"}
+MODULES = {"speed": "speed", "shapes": "shapes", "scale": "scale", "accuracy": "accuracy"}
 MODULES |= {"counts": "counts"}
 MODULES |= dict.fromkeys(("maxima", "effects"), "regressions")
 MODULES |= dict.fromkeys(("timing", "mixing", "calibration", "coverage", "level"), "studies")
