@@ -16,6 +16,7 @@ import jax
 DOCS = Path(__file__).parents[1] / "docs"
 MODULES = {"speed": "speed", "shapes": "shapes", "scale": "scale", "accuracy": "accuracy"}
 MODULES |= {"counts": "counts"}
+MODULES |= {"any_model": "any_model"}
 MODULES |= dict.fromkeys(("maxima", "effects"), "regressions")
 MODULES |= dict.fromkeys(("timing", "mixing", "calibration", "coverage", "level"), "studies")
 

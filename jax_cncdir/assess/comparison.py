@@ -3,31 +3,38 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from itertools import combinations, product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..bayes.posterior import Posterior
 from ..data.notices import notify
+from ..likelihood.any_model.observed import same_sums, sums_of
+from ..likelihood.any_model.result import ModelFit
 from ..likelihood.estimates import Fit
+from ..likelihood.results import Result
 from ..models.tilt import tilt_note
 from .yardstick import NAME, Yardstick, fit_yardstick
 
 if TYPE_CHECKING:
     import pandas as pd
 
+# Total weights that agree to this share differ by rounding.
+_SAME_COUNT = 1e-6
 
-def _criteria(fit: Fit | Yardstick) -> dict[str, Any]:
+
+def _criteria(fit: Result | Yardstick) -> dict[str, Any]:
     return {
         "log_likelihood": fit.log_likelihood,
-        "parameters": len(fit.labels) if isinstance(fit, Fit) else fit.parameters,
+        "parameters": fit.dimension if isinstance(fit, Result) else fit.parameters,
         "aic": fit.aic,
         "bic": fit.bic,
-        "converged": fit.converged if isinstance(fit, Fit) else fit.reason is None,
+        "converged": fit.converged if isinstance(fit, Result) else fit.reason is None,
     }
 
 
-def rank_fits(fits: Mapping[str, Fit | Yardstick]) -> dict[str, dict[str, Any]]:
+def rank_fits(fits: Mapping[str, Result | Yardstick]) -> dict[str, dict[str, Any]]:
     """The rows of `compare` for fits, best first."""
     rows = {
         name: _criteria(fit)
@@ -83,22 +90,47 @@ def _with_yardstick(results: Mapping[str, Any], kind: type) -> dict[str, dict[st
     """The ranking with a row for the logistic-normal, and a note on each row."""
     if NAME in results:
         raise ValueError(f"{NAME!r} is the yardstick's name; give that result another")
+    problems = {name: r.problem for name, r in results.items() if not isinstance(r, ModelFit)}
     if kind is Fit:
-        found = fit_yardstick(result.problem for result in results.values())
+        found = Yardstick(reason="it takes its rows and terms from a result of fit or regress")
+        found = fit_yardstick(problems.values()) if problems else found
         rows = rank_fits({**results, NAME: found})
     else:
         found = Yardstick(reason="it is ranked by AIC, which posteriors lack; compare fits")
         rows = rank_posteriors(results) | {NAME: {"converged": False}}
     if found.reason:
         notify(f"the {NAME} yardstick cannot be fitted: {found.reason}")
-    notes = {name: tilt_note(result.problem) for name, result in results.items()}
-    return {name: row | {"note": notes.get(name, found.note)} for name, row in rows.items()}
+    notes = {name: tilt_note(problem) for name, problem in problems.items()} | {NAME: found.note}
+    return {name: row | {"note": notes.get(name, "")} for name, row in rows.items()}
+
+
+def _require_same_data(results: Mapping[str, Any]) -> None:
+    """Raise if two results are known to be of different data."""
+
+    def sums(result: Any) -> list[np.ndarray]:
+        return result.data_sums if isinstance(result, ModelFit) else sums_of(result.problem.data)
+
+    for (first, a), (second, b) in combinations(results.items(), 2):
+        why = None
+        if not isinstance(a, ModelFit) and not isinstance(b, ModelFit):
+            why = a.problem.data.difference(b.problem.data)
+        elif pairs := list(product(sums(a), sums(b))):
+            if not any(same_sums(*pair) for pair in pairs):
+                why = "they are not of the same data: their observed values or weights differ"
+        elif abs(a.n - b.n) > _SAME_COUNT * a.n:
+            notify(
+                f"{first!r} counts {a.n:g} observations and {second!r} counts {b.n:g}; they can be "
+                "compared only if they are of the same data"
+            )
+        if why:
+            raise ValueError(f"{first!r} and {second!r} cannot be compared: {why}")
 
 
 def compare(results: Mapping[str, Any], *, yardstick: bool = False) -> pd.DataFrame:
     """A table of models of the same data, best first.
 
-    Fits and regressions are ranked by AIC = 2 k - 2 log-likelihood, with BIC beside it.
+    Results of `fit`, `regress` and `fit_model` are ranked by AIC = 2 k - 2 log-likelihood, with BIC
+    beside it. Other data are refused, except where a factor hides what a model observes.
     Posteriors are ranked by ArviZ's leave-one-out estimate of the log predictive density.
 
     With `yardstick`, a row "logistic-normal" joins the fits: normal log-ratios with any covariance,
@@ -114,17 +146,13 @@ def compare(results: Mapping[str, Any], *, yardstick: bool = False) -> pd.DataFr
 
     if not isinstance(results, Mapping) or not results:
         raise ValueError("compare takes a mapping from names to results, such as {'CNcDir': fit}")
-    kind = next(
-        (k for k in (Fit, Posterior) if all(isinstance(r, k) for r in results.values())), None
-    )
-    if kind is None:
+    kinds = {Fit if isinstance(r, ModelFit | Fit) else type(r) for r in results.values()}
+    if kinds != {Fit} and not all(issubclass(kind, Posterior) for kind in kinds):
         raise ValueError(
             "compare takes fits alone or posteriors alone: AIC and LOO are not on one scale"
         )
-    first, *others = results
-    for name in others:
-        if why := results[first].problem.data.difference(results[name].problem.data):
-            raise ValueError(f"{first!r} and {name!r} cannot be compared: {why}")
+    kind = Fit if Fit in kinds else Posterior
+    _require_same_data(results)
     if yardstick:
         return pd.DataFrame.from_dict(_with_yardstick(results, kind), orient="index")
     rank = rank_fits if kind is Fit else rank_posteriors

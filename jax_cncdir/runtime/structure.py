@@ -14,7 +14,7 @@ from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 # The packed float64 scalars, then the arrays.
 Numbers = tuple[Any, list[Any]]
@@ -82,6 +82,15 @@ def _lifted(jaxpr: Jaxpr) -> list[Any]:
     return within + [x for x in jaxpr.outvars if _is_lifted(x, None)]
 
 
+def _has_scan(jaxpr: Jaxpr) -> bool:
+    for eqn in jaxpr.eqns:
+        name = eqn.primitive.name
+        within = () if name.startswith("custom_") else jaxprs_in_params(eqn.params)
+        if name == "scan" or any(map(_has_scan, within)):
+            return True
+    return False
+
+
 @dataclass(frozen=True)
 class Structure:
     """A traced function of one array. Those that differ only in their numbers are equal."""
@@ -95,6 +104,11 @@ class Structure:
         """The size of the largest array that it reads or makes."""
         made = [var for eqn in self.jaxpr.eqns for var in eqn.outvars]
         return max(getattr(var.aval, "size", 1) for var in [*self.jaxpr.constvars, *made])
+
+    @property
+    def has_scan(self) -> bool:
+        """Whether it scans, other than within a function that has its own derivative."""
+        return _has_scan(self.jaxpr)
 
     def __call__(self, numbers: Numbers, x: Any) -> Any:
         jaxpr, (scalars, arrays) = self.jaxpr, numbers

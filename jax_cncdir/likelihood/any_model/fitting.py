@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -69,7 +70,9 @@ def fit_model(
     with jax.enable_x64(True):
         key = as_key(key)
         # Searches meet infinities and NaN, and judge them.
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            # NumPyro does not say which site; the result's message does.
+            warnings.filterwarnings("ignore", "Out-of-support values")
             surface = _surface(model, args, kwargs, key)
             peak = maximise(surface, num_starts, key)
             return ModelFit(getattr(model, "__name__", "a model"), surface, peak)

@@ -34,13 +34,16 @@ def _log_likelihoods(structure: Structure, numbers: Numbers, u: Array) -> tuple[
     return jnp.stack(sums), _ERROR * sum(sizes)
 
 
-def _batch_size(structure: Structure, directions: int) -> int:
-    """It divides the directions, since a remainder would be compiled apart."""
+def _batch_size(structure: Structure, directions: int) -> int | None:
+    """For `lax.map`. It divides the directions, since a remainder would be compiled apart."""
+    # Reverse mode strips custom derivatives within a scan, and what is left may not be batchable.
+    if structure.has_scan:
+        return None
     most = np.clip(_BATCH_NUMBERS // structure.largest, 1, directions)
-    return max(size for size in range(1, most + 1) if directions % size == 0)
+    return max((size for size in range(2, most + 1) if directions % size == 0), default=None)
 
 
-def _by_forward_mode(f: Callable[[Array], Any], batch_size: int) -> Callable[[Array], Any]:
+def _by_forward_mode(f: Callable[[Array], Any], batch_size: int | None) -> Callable[[Array], Any]:
     """f, whose derivative is taken in forward mode whatever mode the caller uses."""
     wrapped = jax.custom_jvp(f)
 
@@ -84,9 +87,14 @@ class Programs:
             rest, slope = jax.value_and_grad(self._objective(numbers, len(u)), has_aux=True)(u)
             return slope, rest
 
-        slope, column, (value, noise) = jax.linearize(gradient, u, has_aux=True)
-        hessian = lax.map(column, jnp.eye(len(u)), batch_size=_batch_size(self._structure, len(u)))
-        return value, slope, (hessian + hessian.T) / 2, noise
+        # Not `linearize`, which loses the custom derivatives of what is evaluated in blocks.
+        def column(direction: Array) -> tuple:
+            slope, change, rest = jax.jvp(gradient, (u,), (direction,), has_aux=True)
+            return change, slope, *rest
+
+        batch_size = _batch_size(self._structure, len(u))
+        hessian, slopes, values, noises = lax.map(column, jnp.eye(len(u)), batch_size=batch_size)
+        return values[0], slopes[0], (hessian + hessian.T) / 2, noises[0]
 
     def _climb(self, numbers: Numbers, u: Array, value: Array, gradient: Array) -> tuple:
         """L-BFGS from a point with this value and gradient: its best point, value and steps."""
@@ -129,11 +137,11 @@ class Programs:
             return [x.astype(float) for x in self._values(numbers, u)]
 
         def add(sums: list[Array], direction: Array) -> tuple[list[Array], Array]:
-            slopes = along(direction)
+            slopes = jax.jvp(values, (u,), (direction,))[1]
             return [total + x**2 for total, x in zip(sums, slopes, strict=True)], slopes[0]
 
-        at, along = jax.linearize(values, u)
-        sums, slopes = lax.scan(add, [jnp.zeros_like(x) for x in at], root.T)
+        zeros = [jnp.zeros(x.shape) for x in jax.eval_shape(values, u)]
+        sums, slopes = lax.scan(add, zeros, root.T)
         return slopes, [jnp.sqrt(total) for total in sums]
 
 

@@ -76,7 +76,7 @@ class ModelFit(Result):
         self.converged, self.message = peak.converged, peak.message
         self.n = int(survey.n) if survey.n.is_integer() else survey.n
         # This is for the package's other folders, and may change.
-        self.data_sums = survey.sums
+        self.data_sums = [] if survey.sums is None else [survey.sums]
 
     def confint(self, level: float = 0.95, method: str = "wald") -> dict[str, np.ndarray]:
         """Estimate -+ z standard errors for each param and deterministic site.
