@@ -1,5 +1,6 @@
 import pickle
 from contextlib import contextmanager
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -219,3 +220,11 @@ def test_rows_that_are_evaluated_in_blocks_give_what_fit_gives():
     result, known = cd.fit_model(one_family, x, cd.CNcDir), cd.fit(cd.CNcDir, LONGLEAF)
     assert_allclose(result.log_likelihood, 20 * known.log_likelihood)
     assert_allclose(20 * result.covariance, known.covariance, rtol=1e-4)
+
+
+@slow
+def test_the_example_in_the_manual_runs():
+    page = (Path(__file__).parents[3] / "docs" / "your-own-model.md").read_text()
+    names = {}
+    exec(page.partition("```python\n")[2].partition("```")[0], names)
+    assert_allclose(names["result"].aic, cd.fit(cd.Dirichlet, LONGLEAF).aic)
