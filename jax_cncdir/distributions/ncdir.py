@@ -43,6 +43,11 @@ class NcDir(NoncentralDistribution):
         x, alpha, rate = align(x, self.concentration, self.noncentrality / 2)
         return log_scaled_psi2(sum_leading(alpha), alpha, rate * x) + _log_constant(alpha, rate)
 
+    def _log_perturbation(self, x: Array) -> Array:
+        x, alpha, rate = align(x, self.concentration, self.noncentrality / 2)
+        total = sum_leading(alpha)
+        return log_scaled_psi2(total, alpha, rate * x) - (jnp.log(total) + sum_leading(rate))
+
     def _summed_log_kernel(self, fold: Fold, weight: Array) -> Array:
         alpha, rate = self.concentration[:, None], self.noncentrality[:, None] / 2
         arguments = alpha.sum(), alpha, rate
@@ -50,8 +55,8 @@ class NcDir(NoncentralDistribution):
         psi2 = second_order_model(jet, jnp.concatenate([x.ravel() for x in arguments]))
         return psi2 + weight * _log_constant(alpha, rate)[0]
 
-    def _magnitude(self) -> Array:
-        return super()._magnitude() + self.noncentrality.sum(-1) / 2
+    def _perturbation_size(self) -> Array:
+        return self.noncentrality.sum(-1) / 2
 
     def _log_sample(self, key: Array, shape: Shape) -> Array:
         full = shape + self.event_shape

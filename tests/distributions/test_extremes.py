@@ -26,9 +26,10 @@ POINTS = np.array([[0.25, 0.25, 0.5], [0.25 + 2**-22, 0.25, 0.5 - 2**-22], [0.12
     [
         (cd.Dirichlet, [None]),
         (cd.CNcDir, [[0, 0, 0], [30, 2, 12], [1e14, 3e13, 0]]),
+        (cd.NcDir, [[0, 0, 0], [30, 2, 12]]),
         (cd.KummerBeta, [0, 4, -40, 3e3]),
     ],
-    ids=["Dirichlet", "CNcDir", "KummerBeta"],
+    ids=["Dirichlet", "CNcDir", "NcDir", "KummerBeta"],
 )
 def test_density_at_huge_shapes(family, seconds):
     for second in seconds:
@@ -46,6 +47,9 @@ def true_density(family, alpha, second, x):
         parts = zip(alpha, second, x, strict=True)
         value += mp.fsum(mp.log(mp.hyp0f1(a, mp.mpf(rate) * v / 4)) for a, rate, v in parts)
         return value - mp.log(mp.hyp0f1(total, mp.fsum(second) / 4))
+    if family is cd.NcDir:
+        z = [mp.mpf(rate) * v / 2 for rate, v in zip(second, x, strict=True)]
+        return value - mp.fsum(second) / 2 + reference.log_psi2(total, alpha, z, terms=150)
     return value
 
 
