@@ -37,7 +37,12 @@ def stack(arrays: Sequence[Array]) -> Array:
 
 def only_if(needed: Array, update: Callable[[State], State], state: State) -> State:
     """Update the state if needed. A loop of at most one turn copies nothing; `lax.cond` does."""
-    return lax.while_loop(lambda s: s[0], lambda s: (~s[0], update(s[1])), (needed, state))[1]
+
+    def turn(pair: tuple[Array, State]) -> tuple[Array, State]:
+        # A constant tells XLA that there is no second turn. Else it moves the work out of the loop.
+        return jnp.asarray(False), update(pair[1])
+
+    return lax.while_loop(lambda pair: pair[0], turn, (needed, state))[1]
 
 
 def once(x: Array) -> Array:
