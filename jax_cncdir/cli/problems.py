@@ -18,7 +18,7 @@ from .config import own_keys, parameter_names, split_regression
 
 def _observe(source: dict[str, Any], formulas: Formulas) -> tuple[Observations, Covariates | None]:
     """Every option of the [data] table is passed on here, and nowhere else."""
-    options = {"detection_limit": source.get("detection_limit")}
+    options: dict[str, Any] = {"detection_limit": source.get("detection_limit")}
     if "dataset" in source:
         load, parts = BUNDLED[source["dataset"]]
         return observe(load(), names=parts, **options), None

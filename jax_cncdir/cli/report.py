@@ -39,10 +39,10 @@ def _section(summary: Summary) -> str:
     title, *blocks = summary.blocks
     lines = [f"<h2>{escape(str(title))}</h2>"]
     for block in blocks:
-        is_table = isinstance(block, Table)
-        lines.append(
-            f'<div class="wide">{block.html()}</div>' if is_table else f"<p>{escape(block)}</p>"
-        )
+        if isinstance(block, Table):
+            lines.append(f'<div class="wide">{block.html()}</div>')
+        else:
+            lines.append(f"<p>{escape(block)}</p>")
     return "\n".join(["<section>", *lines, "</section>"])
 
 

@@ -128,6 +128,7 @@ def test_boundaries_print_as_such_and_notices_come_once(folder, capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Do not trust these draws")
 def test_a_posterior_of_the_mean_form_with_groups(folder):
     TABLE.assign(site=np.resize(list("abcd"), 23)).to_csv("t.csv", index=False)
     priors = (
