@@ -29,6 +29,8 @@ SECONDS = {
 JITTER = 0.1
 LAMBDAS = (3, 10, 30, 100, 300, 1e3, 1e4, 1e5)
 GROUPS, ROWS_IN_GROUP, CHAINS, DRAWS = 10, 30, 4, 100
+# Early in warm-up some chain nearly always goes as deep as it may, and the others wait for it.
+DEEPEST_TREE = 6
 
 
 def parameters(family: Any, *batch: int) -> list[np.ndarray]:
@@ -106,7 +108,7 @@ def gradient_steps(family: Any, x: jax.Array, group: np.ndarray, key: jax.Array)
         numpyro.sample("x", family(shapes, *others), obs=x)
 
     mcmc = MCMC(
-        NUTS(model),
+        NUTS(model, max_tree_depth=DEEPEST_TREE),
         num_warmup=DRAWS,
         num_samples=1,
         num_chains=CHAINS,
@@ -130,7 +132,7 @@ def random_intercepts() -> Iterator[Row]:
     own, other = medians(*calls, repeats=1)
     task = (
         f"NUTS on CNcDir with random intercepts, {GROUPS} groups of {ROWS_IN_GROUP} rows, "
-        f"{CHAINS} vectorised chains, {DRAWS} warm-up draws"
+        f"{CHAINS} vectorised chains, {DRAWS} warm-up draws of depth up to {DEEPEST_TREE}"
     )
     against = "that model on NumPyro's Dirichlet"
     yield row(task, against, own, other, ours[1])

@@ -135,9 +135,9 @@ def map_blocks(f: Callable[[Any], Any], blocks: Any, size: int, wide: int = WIDE
     """`lax.map` over blocks of `size` elements. CUDA takes `wide` elements or more at a time."""
     leaves, tree = jax.tree.flatten(blocks)
     # Both platforms share this one trace of f. Its constants are the arrays that f closes over.
-    traced, results = jax.make_jaxpr(jax.jit(lambda *xs: f(tree.unflatten(xs))), return_shape=True)(
-        *(jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in leaves)
-    )
+    traced, results = jax.make_jaxpr(
+        jax.jit(lambda *xs: f(jax.tree.unflatten(tree, xs))), return_shape=True
+    )(*(jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in leaves))
     program, constants, count = traced.jaxpr, list(traced.consts), len(leaves)
     results, result_tree = jax.tree.flatten(results)
     results = [jax.ShapeDtypeStruct((len(leaves[0]), *y.shape), y.dtype) for y in results]
@@ -153,7 +153,7 @@ def map_blocks(f: Callable[[Any], Any], blocks: Any, size: int, wide: int = WIDE
         return deferred(many_at_once, args, results)
 
     mapped = lax.platform_dependent(*leaves, *constants, cuda=for_cuda, default=one_by_one)
-    return result_tree.unflatten(mapped)
+    return jax.tree.unflatten(result_tree, mapped)
 
 
 def in_blocks(
