@@ -58,7 +58,7 @@ def tilt_scores(problem: Problem) -> np.ndarray:
     held = problem.model.plain.split(fixed)
     held["tilt"][...] = 0
     untilted = replace(problem, fixed=fixed)
-    x, weights = problem.data.x, problem.data.weights
+    x, weights = problem.data.shares, problem.data.weights
     shapes = np.atleast_2d(untilted.values_at(solve(untilted).theta)["concentration"])
     total = shapes.sum(axis=1)
     mean = shapes / total[:, None]

@@ -69,6 +69,13 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         metavar="H[,H...]",
         help="share of the whole below which a part is recorded as zero",
     )
+    fit.add_argument("--counts", action="store_true", help="the parts are counts, not shares")
+    fit.add_argument(
+        "--zeros",
+        choices=["censored", "absent"],
+        default="censored",
+        help="a zero is below a detection limit (the default), or a part that is not there",
+    )
     fit.add_argument("--weights", metavar="COLUMN", help="the column of row weights")
     fit.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
     fit.add_argument(
@@ -90,6 +97,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         "--base",
         metavar="PART",
         help="the part that means are compared with (default: the remainder, or else the first)",
+    )
+    fit.add_argument(
+        "--absence", metavar="FORMULA", help="with --zeros absent: the terms of the chance of that"
     )
     fit.add_argument("--json", action="store_true", help="print JSON in place of tables")
     fit.add_argument(

@@ -20,9 +20,19 @@ from .tables import effect_tables, model_tables
 from .timing import timing_study
 
 # Each is the key of the same name in a config's [data] table.
-_DATA_FLAGS = ("file", "remainder", "sheet", "transpose", "decimal", "weights", "detection_limit")
+_DATA_FLAGS = (
+    "file",
+    "remainder",
+    "sheet",
+    "transpose",
+    "decimal",
+    "weights",
+    "detection_limit",
+    "counts",
+    "zeros",
+)
 # Likewise, in its [regression] table.
-_REGRESSION_FLAGS = ("mean", "precision", "base")
+_REGRESSION_FLAGS = ("mean", "precision", "base", "absence")
 
 
 def _summaries(analysis: Analysis, opening: list[str]) -> list[Summary]:

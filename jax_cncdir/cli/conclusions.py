@@ -149,7 +149,8 @@ def _doubts_of_best(analysis: Analysis, best: Fit) -> Iterator[str]:
     rows, count = problem.totals[0], len(best.labels)
     if rows * (len(best.parts) - 1) < _NUMBERS_EACH * count:
         yield f"With {rows} rows for {count} parameters, AIC, p-values and intervals are rough."
-    if zeros := int((problem.data.x == 0).sum()):
+    if problem.data.censored:
+        zeros = int((problem.data.x == 0).sum())
         yield f"The fits depend on the detection limits, below which zeros ({zeros}) are put."
     if (problem.data.weights != 1).any():
         yield "Weights count as copies of rows, so all the evidence grows with their scale."

@@ -12,8 +12,8 @@ import numpyro.distributions as dist
 
 from ..data.datasets import BUNDLED
 from ..distributions import FAMILIES
-from ..models.families import Family, NoncentralFamily, as_family
-from ..models.forms import Form
+from ..models.absences import ABSENCE
+from ..models.families import NoncentralFamily, as_family
 from ..models.formulas import MEAN_FORMULAS, form_of
 from ..models.mean_form import SHARE, MeanForm
 
@@ -47,6 +47,8 @@ _SCHEMA: dict[str, Any] = {
         "transpose": bool,
         "decimal": str,
         "weights": str,
+        "counts": bool,
+        "zeros": str,
         "detection_limit": (*_NUMBER, list, dict),
     },
     "fixed": dict,
@@ -147,11 +149,6 @@ def own_keys(table: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:
     return {name: table[name] for name in names if name in table}
 
 
-def parameter_names(family: Family, form: Form) -> list[str]:
-    """What a family estimates in a form."""
-    return [p.name for p in form.parameters(family, parts=2)]
-
-
 def split_regression(config: Mapping[str, Any]) -> tuple[dict[str, Any], str | None]:
     """The formulas and the base."""
     formulas = dict(config.get("regression", {}))
@@ -163,7 +160,7 @@ def _check_parameters(config: dict[str, Any]) -> None:
     formulas, base = split_regression(config)
     own = [name for family in config["families"] for name in family.law.arg_constraints]
     own, of_mean_form = list(dict.fromkeys(own)), [*MEAN_FORMULAS, SHARE]
-    require_known(formulas, [*own, *MEAN_FORMULAS, "base"], "regression")
+    require_known(formulas, [*own, *MEAN_FORMULAS, "base", ABSENCE], "regression")
     for name, given in config.get("regression", {}).items():
         _check(given, str if name == "base" else (str, dict), f"regression.{name}")
         for part, formula in given.items() if isinstance(given, dict) else ():
@@ -177,6 +174,8 @@ def _check_parameters(config: dict[str, Any]) -> None:
     else:
         names, fault = own, "needs the mean form; set mean, precision or base in [regression]"
         others = of_mean_form
+    if config.get("data", {}).get("zeros") == "absent":
+        names = [*names, ABSENCE]
     study, priors = config.get("timing_study", {}), config.get("posterior", {}).get("priors", {})
     for where, table in [
         ("regression", formulas),
@@ -187,6 +186,8 @@ def _check_parameters(config: dict[str, Any]) -> None:
     ]:
         if mixed := [name for name in table if name in others]:
             raise ValueError(f"{mixed[0]} in {where} {fault}")
+        if ABSENCE in table and ABSENCE not in names:
+            raise ValueError(f'{ABSENCE} in {where} needs zeros = "absent" in [data]')
         require_known(table, names, where)
 
 

@@ -57,7 +57,8 @@ def residual_figures(analysis: Analysis) -> Iterator[Figure]:
 def density_figures(analysis: Analysis) -> Iterator[Figure]:
     """The fitted laws, where each is the same for all rows."""
     best = analysis.best
-    if best is None or best.problem.model.columns:
+    # Counts and absences do not follow the density of the shares; their residuals check them.
+    if best is None or best.problem.model.columns or best.problem.data.record != "shares":
         return
     parts = len(best.parts)
     fits = {

@@ -9,16 +9,18 @@ from ..data.datasets import BUNDLED
 from ..data.notices import notify
 from ..data.observations import Observations, observe
 from ..data.table import read_table
+from ..models.absences import ABSENCE
 from ..models.families import Family
 from ..models.formulas import Formulas, flat_formulas, form_of, regression_problem
 from ..models.mean_form import MeanForm, has_mean_form
 from ..models.problem import Problem
-from .config import own_keys, parameter_names, split_regression
+from .config import own_keys, split_regression
 
 
 def _observe(source: dict[str, Any], formulas: Formulas) -> tuple[Observations, Covariates | None]:
     """Every option of the [data] table is passed on here, and nowhere else."""
-    options: dict[str, Any] = {"detection_limit": source.get("detection_limit")}
+    options = {key: source[key] for key in ("counts", "zeros") if key in source}
+    options["detection_limit"] = source.get("detection_limit")
     if "dataset" in source:
         load, parts = BUNDLED[source["dataset"]]
         return observe(load(), names=parts, **options), None
@@ -59,12 +61,14 @@ def problems_of(config: dict[str, Any]) -> list[Problem]:
         raise ValueError(
             "a regression needs a file with covariates; the bundled data sets have none"
         )
+    if ABSENCE in formulas and source.get("zeros") != "absent":
+        raise ValueError("--absence needs --zeros absent")
     if isinstance(form, MeanForm):
         families = _with_mean_form(families)
     data, covariates = _observe(source, formulas)
     problems = []
     for family in families:
-        names = parameter_names(family, form)
+        names = Problem.of(family, data, None, form).model.names
         fixed, own = own_keys(config["fixed"], names), own_keys(formulas, names)
         if is_regression and covariates:
             remainder = source.get("remainder", False)

@@ -14,7 +14,9 @@ from ..assess.selection import describe_fixed
 from ..assess.yardstick import NAME, Yardstick
 from ..bayes.posterior import Posterior
 from ..likelihood.estimates import Fit
+from ..models.absences import Absent
 from ..models.answers import Answers
+from ..models.counts import Counts
 from ..models.records import Censored
 from ..models.tilt import tilted_part
 from .analysis import Analysis
@@ -57,6 +59,8 @@ def _fit_record(fit: Fit) -> dict[str, Any]:
     record["detection_limit"] = (
         problem.limits if isinstance(problem.model.record, Censored) else None
     )
+    record["counts"] = isinstance(problem.model.record, Counts)
+    record["zeros"] = "absent" if isinstance(problem.model.record, Absent) else "censored"
     if problem.designs:
         record["terms"] = problem.naming.terms
     if problem.base is not None:

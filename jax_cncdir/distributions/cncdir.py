@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax, random
 
-from ..special.arrays import parts_first, sum_leading
+from ..special.arrays import Fold, parts_first, sum_leading
 from ..special.gamma import log_gamma
 from ..special.hyp0f1 import hyp0f1_jet, log_scaled_hyp0f1, log_scaled_hyp0f1_and_total
+from ..special.hyp0f1_summed import summed_log_scaled_hyp0f1
 from ..special.variates import hyp0f1_index, log_gamma_variate, multinomial
 from .base import Shape
 from .noncentral import NoncentralDistribution
@@ -51,6 +52,12 @@ class CNcDir(NoncentralDistribution, SeparableDistribution):
         x, alpha = align(x, self.concentration)
         gammas = log_gamma(jnp.concatenate([alpha, sum_leading(alpha)[None]]) + 1)
         return self._log_perturbation(x) + (gammas[-1] - sum_leading(gammas[:-1]))
+
+    def _summed_log_kernel(self, fold: Fold, weight: Array) -> Array:
+        # The totals join as one more part, which is 1 in every row and counts against the others.
+        alpha, rate = (jnp.append(p, p.sum()) for p in (self.concentration, self.noncentrality / 4))
+        factors = summed_log_scaled_hyp0f1(alpha, rate, fold) - weight * log_gamma(alpha + 1)
+        return factors[:-1].sum() - factors[-1]
 
     def _perturbation_size(self) -> Array:
         # About twice the mean total count.

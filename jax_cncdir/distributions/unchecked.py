@@ -32,8 +32,9 @@ def log_kernel(law: SimplexDistribution, x: Array) -> Array:
 
 
 def sums_its_kernel(family: type[SimplexDistribution]) -> bool:
-    """Whether the family has `summed_log_kernel`."""
-    return family._summed_log_kernel is not None
+    """Whether the family has `summed_log_kernel`. One that is inherited fits no new kernel."""
+    owner = next(base for base in family.__mro__ if "_log_kernel" in vars(base))
+    return vars(owner).get("_summed_log_kernel") is not None
 
 
 def summed_log_kernel(law: SimplexDistribution, fold: Fold, weight: Array) -> Array:

@@ -20,6 +20,9 @@ from jax import Array, lax
 MOST_STEPS = 400
 # Rounds of pinning, within one step, the elements that would cross their bounds.
 _MOST_PINS = 8
+# With more elements than this, all that cross are pinned at once, and every search is careful:
+# some flat direction would otherwise shorten every step.
+MANY_ELEMENTS = 40
 _LONGEST_STEP = 1.0
 # What a careful search tries adding to the damping, over the range of curvatures that fits meet.
 _EXTRA_DAMPING = np.append(0, 3.0 ** np.arange(-14, 10))
@@ -61,7 +64,7 @@ class Region(NamedTuple):
     upper: Any
     relative: Any
     careful: bool = False
-    """In NumPy: damp a step that is too long, which turns it uphill, and do not just shorten it."""
+    """Damp a step that is too long, which turns it uphill, and do not just shorten it."""
 
     def scale(self, theta: Any) -> Any:
         return 1 + self.relative * abs(theta)
@@ -91,11 +94,11 @@ def _times(matrix: Any, vector: Any) -> Any:
     return (matrix @ vector[..., None])[..., 0]
 
 
-def _damping_to_fit(vectors: np.ndarray, along: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+def _damping_to_fit(vectors: Any, along: Any, curvature: Any) -> Any:
     """The least extra damping that keeps a step short enough."""
     steps = vectors @ (along[..., None] / (curvature[..., None] + _EXTRA_DAMPING[:-1]))
-    too_long = np.max(abs(steps), axis=-2) > _LONGEST_STEP
-    return _EXTRA_DAMPING[too_long.sum(axis=-1, keepdims=True)]
+    too_long = abs(steps).max(axis=-2) > _LONGEST_STEP
+    return along.__array_namespace__().asarray(_EXTRA_DAMPING)[too_long.sum(axis=-1, keepdims=True)]
 
 
 def _propose(point: Point, region: Region, damping: Any) -> tuple[Any, Any]:
@@ -105,19 +108,21 @@ def _propose(point: Point, region: Region, damping: Any) -> tuple[Any, Any]:
     h = xp.where(free & free[:, None], -point.hessian * scale[..., None] * scale[..., None, :], 0)
     below, above = (region.lower - point.theta) / scale, (region.upper - point.theta) / scale
 
+    is_large = len(free) > MANY_ELEMENTS
+
     def solve(state: tuple) -> tuple:
         i, moving, pinned, _, _ = state
         inner = moving[..., None] & moving[..., None, :] & xp.isfinite(h)
         values, vectors = xp.linalg.eigh(xp.where(inner, h, 0))
         curvature = xp.where(values < 0, -_UPWARD * values, values) + damping[..., None]
         along = _times(vectors.mT, xp.where(moving, g - _times(h, pinned), 0))
-        if region.careful:
+        if region.careful or is_large:
             curvature = curvature + _damping_to_fit(vectors, along, curvature)
         step = xp.where(moving, _times(vectors, along / curvature), pinned)
         # Only the first to reach its bound is pinned: the others may then turn back.
         allowed = xp.clip(step, below, above)
         reach = xp.where(moving & (allowed != step), allowed / step, xp.inf)
-        first = (reach == xp.min(reach, axis=-1, keepdims=True)) & (reach < 1)
+        first = (reach < 1) & ((reach == xp.min(reach, axis=-1, keepdims=True)) | is_large)
         return i + 1, moving & ~first, xp.where(first, allowed, pinned), step, xp.any(first)
 
     def crossing(state: tuple) -> Any:

@@ -17,7 +17,7 @@ from ..models.problem import Problem
 from ..models.rows import Layout, block_length, by_blocks, row_slopes, values_of
 from ..runtime.compiling import program
 from ..runtime.threads import threads
-from .newton import Point, Region, maximise_together
+from .newton import MANY_ELEMENTS, Point, Region, maximise_together
 from .objective import rounding_error
 from .optimum import PILOT_ROWS, Optimum, promising
 
@@ -144,7 +144,7 @@ class RowSolver:
         # Among many maxima, careful steps find the best in fewer steps. Plain ones stray further,
         # and find others where the rows are few.
         styles = [starts.shape[1] > _FEW_STARTS]
-        if styles[0] and len(xs[0]) <= _FEW_ROWS:
+        if styles[0] and len(xs[0]) <= _FEW_ROWS and model.size <= MANY_ELEMENTS:
             styles.append(False)
         ends = [self._search(starts, xs, region._replace(careful=style)) for style in styles]
         return (Optimum.join([own.at(i) for own in ends]) for i in range(len(xs)))
