@@ -28,7 +28,8 @@ def _key(item: Any) -> Hashable:
         # Compiled functions give the same large object each time. A frozenset keeps its hash.
         if item not in _inner_keys:
             consts = _key(list(getattr(item, "consts", ())))
-            _inner_keys[item] = frozenset([(_jaxpr_key(getattr(item, "jaxpr", item)), consts)])
+            inner = item if isinstance(item, Jaxpr) else item.jaxpr
+            _inner_keys[item] = frozenset([(_jaxpr_key(inner), consts)])
         return _inner_keys[item]
     if isinstance(item, tuple | list):
         return tuple(map(_key, item))
@@ -72,7 +73,8 @@ def _jaxpr_key(jaxpr: Jaxpr, is_lifted: Callable[..., bool] = lambda *_: False) 
 
 def _is_lifted(x: Any, eqn: JaxprEqn | None) -> bool:
     """Whether it is a scalar that may come from data. A power is much faster if it is constant."""
-    if not isinstance(x, Literal) or x.aval.shape or x.aval.dtype != np.float64:
+    aval = x.aval
+    if not isinstance(x, Literal) or aval.shape or aval.dtype != np.float64:
         return False
     return eqn is None or eqn.primitive.name != "pow"
 

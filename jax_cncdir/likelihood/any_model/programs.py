@@ -31,7 +31,7 @@ def _log_likelihoods(structure: Structure, numbers: Numbers, u: Array) -> tuple[
         kept = jnp.where(scale > 0, term, 0.0)
         sums.append(jnp.sum(scale * kept))
         sizes.append(jnp.sum(scale * (1 + jnp.abs(lax.stop_gradient(kept)))))
-    return jnp.stack(sums), _ERROR * sum(sizes)
+    return jnp.stack(sums), _ERROR * jnp.stack(sizes).sum()
 
 
 def _batch_size(structure: Structure, directions: int) -> int | None:

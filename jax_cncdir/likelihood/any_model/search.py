@@ -126,10 +126,10 @@ def maximise(surface: Surface, num_starts: int, key: jax.Array) -> Peak:
         u, value, steps = surface.programs.climb(surface.numbers, *start[:3])
         ends.append((float(value), start, np.asarray(u), int(steps)))
     peaks: list[Peak] = []
-    for value, *end in sorted(ends, key=lambda end: -end[0]):
+    for value, start, u, steps in sorted(ends, key=lambda end: -end[0]):
         if any(peak.converged and peak.point.value > value + _WITHIN_REACH for peak in peaks):
             break
-        if peak := _settle(surface, *end):
+        if peak := _settle(surface, start, u, steps):
             peaks.append(peak)
     if not peaks and not is_finite(surface.first):
         return failure(surface, _why_not_finite(surface))

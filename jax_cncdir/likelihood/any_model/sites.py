@@ -62,7 +62,7 @@ class _Reader(Messenger):
         self.params: dict[str, Array] = {}
 
     def process_message(self, site: Message) -> None:
-        kind, name = site["type"], site.get("name")
+        kind, name = site["type"], site.get("name", "")
         if kind == "plate" and site["args"][1] not in (None, site["args"][0]):
             raise ValueError(
                 f"plate {name!r} is subsampled, but a maximum and its errors need all the data; "
@@ -187,7 +187,7 @@ class Reading(NamedTuple):
 
     terms: list[Array]
     """Each term's log probabilities."""
-    scales: list[Array]
+    scales: list[Array | float]
     params: list[Array]
     derived: list[Array]
 
