@@ -23,10 +23,10 @@ notebooks: $(VENV)/.has-notebooks
 	$(BIN)/python notebooks/execute.py $(if $(SAVE),--save)
 
 bench: $(VENV)/.has-bench
-	$(BIN)/python -m benchmarks speed scale
+	$(BIN)/python -m benchmarks speed shapes fits commands counts any_model scale reading
 
 studies: $(VENV)/.has-test
-	$(BIN)/python -m benchmarks accuracy timing mixing calibration coverage level
+	$(BIN)/python -m benchmarks accuracy timing mixing calibration coverage level maxima effects
 
 clean:
 	rm -rf $(VENV) dist

@@ -14,9 +14,8 @@ from pathlib import Path
 import jax
 
 DOCS = Path(__file__).parents[1] / "docs"
-MODULES = {"speed": "speed", "shapes": "shapes", "scale": "scale", "accuracy": "accuracy"}
-MODULES |= {"counts": "counts"}
-MODULES |= {"any_model": "any_model"}
+_OWN_FILES = "speed shapes fits commands counts any_model scale reading accuracy"
+MODULES = {name: name for name in _OWN_FILES.split()}
 MODULES |= dict.fromkeys(("maxima", "effects"), "regressions")
 MODULES |= dict.fromkeys(("timing", "mixing", "calibration", "coverage", "level"), "studies")
 

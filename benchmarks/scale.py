@@ -19,6 +19,21 @@ for _ in range(2):
     times.append(time.perf_counter() - start)
 print(times[1])
 """
+# Three covariates on the mean. The table of six columns takes 48 bytes a row.
+_REGRESS = """
+import sys, time, numpy as np, pandas as pd, jax_cncdir as cd
+family, n, rng = getattr(cd, sys.argv[1]), int(sys.argv[3]), np.random.default_rng(0)
+u = rng.normal(size=(n, 3))
+rates = np.exp(0.3 * u)
+rates *= float(sys.argv[2]) / rates.sum(axis=1, keepdims=True)
+x = rng.gamma(rates + rng.poisson(rates))
+table = pd.DataFrame(np.c_[x / x.sum(axis=1, keepdims=True), u], columns=list("abcuvw"))
+del u, rates, x
+cd.regress(family, table[:100], list("abc"), mean="u")
+start = time.perf_counter()
+assert cd.regress(family, table, list("abc"), mean="u + v + w").converged
+print(time.perf_counter() - start)
+"""
 # Linux's own high-water mark, in KiB: `getrusage` would count the parent's memory too.
 _PEAK = """
 print(next(line.split()[1] for line in open("/proc/self/status") if line.startswith("VmHWM")))
@@ -27,12 +42,17 @@ print(next(line.split()[1] for line in open("/proc/self/status") if line.startsw
 
 def scale() -> list[list[str]]:
     rows = [["work", "rows", "time, compiled", "peak memory of the process"]]
-    for family, rate, most in [("CNcDir", "45", 10**7), ("NcDir", "3.2", 10**6)]:
+    cases = [
+        ("`fit`, CNcDir", _FIT, "CNcDir", "45", 10**7),
+        ("`fit`, NcDir", _FIT, "NcDir", "3.2", 10**6),
+        ("`regress`, CNcDir, three covariates on the mean", _REGRESS, "CNcDir", "6", 10**6),
+    ]
+    for work, code, family, rate, most in cases:
         for n in (most // 10, most):
-            command = [sys.executable, "-c", _FIT + _PEAK, family, rate, str(n)]
+            command = [sys.executable, "-c", code + _PEAK, family, rate, str(n)]
             seconds, peak = map(
                 float, subprocess.run(command, check=True, capture_output=True).stdout.split()
             )
             memory = f"{peak * 1024 / 1e9:.2f} GB"
-            rows.append([f"`fit`, {family}", f"{n:,}", f"{seconds:.1f} s", memory])
+            rows.append([work, f"{n:,}", f"{seconds:.1f} s", memory])
     return rows

@@ -1,11 +1,7 @@
-"""Each piece of work beside its baseline."""
+"""Special functions, densities and draws, with one set of parameters."""
 
 from __future__ import annotations
 
-import os
-import subprocess
-import sys
-import tempfile
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -13,16 +9,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 import numpyro.distributions as dist
-from numpyro.infer import MCMC, NUTS
 from scipy import special
 
 import jax_cncdir as cd
-from jax_cncdir.bayes.diagnostics import r_hat_and_ess
 
 from . import baselines
-from .timing import HEADER, Call, Row, compiled, medians, row, seconds, versus
+from .timing import HEADER, Call, Row, compiled, medians, row, versus
 
 KEY, LONGLEAF = jax.random.key(0), cd.datasets.longleaf()
 
@@ -130,100 +123,6 @@ def samplers() -> Iterator[Row]:
         )
 
 
-def fits() -> Iterator[Row]:
-    cases = [
-        (cd.CNcDir, "SciPy's L-BFGS-B on `hyp0f1`", baselines.cncdir, 40),
-        (cd.NcDir, "the same on the paper's nested `hyp1f1` series", baselines.ncdir, 3),
-        (
-            cd.NcDir,
-            "that series with each distinct `hyp1f1` computed once",
-            partial(baselines.ncdir, share=True),
-            3,
-        ),
-    ]
-    for family, against, f, rate in cases:
-        ours, theirs = partial(cd.fit, family, LONGLEAF), partial(baselines.fit, f, LONGLEAF, rate)
-        jax.clear_caches()
-        first = seconds(ours)
-        np.testing.assert_allclose(theirs(), ours().log_likelihood, atol=1e-3)
-        own, other = medians(ours, theirs, repeats=21 if family is cd.CNcDir else 7)
-        yield row(
-            f"`fit` of {family.__name__} on longleaf, with standard errors",
-            against,
-            own,
-            other,
-            first - own,
-        )
-
-    datasets = np.asarray(cd.CNcDir([1, 1, 1], [43, 49, 44]).sample(KEY, (1000, 100)))
-    many = partial(cd.fit_many, cd.CNcDir, datasets, progress=False)
-
-    def loop() -> list[float]:
-        return [baselines.fit(baselines.cncdir, x, 40) for x in datasets[:25]]
-
-    gap = many().log_likelihood[:25] - loop()
-    assert gap.min() > -1e-6 and np.median(gap) < 1e-3, gap
-    own, other = medians(many, loop, repeats=5)
-    yield row(
-        "`fit_many`, 1,000 CNcDir data sets of 100 rows",
-        "that SciPy fit in a loop (25 timed)",
-        own,
-        40 * other,
-    )
-
-
-def processes() -> Iterator[Row]:
-    times = []
-    for _ in range(5):
-        with tempfile.TemporaryDirectory() as folder:
-            environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-            # JAX's cache alone starts empty; matplotlib keeps its list of fonts.
-            run = partial(subprocess.run, check=True, capture_output=True, cwd=folder)
-            analysis = partial(
-                run,
-                [sys.executable, "-m", "jax_cncdir", "run", "longleaf"],
-                env=environment | {"JAX_COMPILATION_CACHE_DIR": folder},
-            )
-            nuts = partial(run, [sys.executable, "-c", baselines.COLD_NUTS], env=environment)
-            times.append([seconds(call) for call in (analysis, nuts, analysis)])
-    cold, baseline, warm = np.median(times, axis=0)
-    against = "a cold NumPyro NUTS run (500 + 500) on its Dirichlet"
-    yield row("`cncdir run longleaf` with its report, cold", against, cold, baseline)
-    yield row("the same, second run", against, warm, baseline)
-
-
-def chains() -> Iterator[Row]:
-    def model() -> None:
-        alpha = numpyro.sample("alpha", dist.LogNormal(1, 2).expand([3]).to_event(1))
-        numpyro.sample("x", dist.Dirichlet(alpha), obs=LONGLEAF)
-
-    def dirichlet(key: jax.Array) -> jax.Array:
-        mcmc = MCMC(NUTS(model), num_warmup=1000, num_samples=4000, progress_bar=False)
-        mcmc.run(key)
-        return mcmc.get_samples()["alpha"]
-
-    def ours() -> np.ndarray:
-        post = cd.sample_posterior(
-            cd.CNcDir,
-            LONGLEAF,
-            key=KEY,
-            fixed={"concentration": 1},
-            num_samples=4000,
-            num_chains=1,
-            progress=False,
-        )
-        return post.samples["noncentrality"]
-
-    theirs = compiled(dirichlet, KEY)[0]
-    first, times = seconds(ours), medians(ours, theirs, repeats=7)
-    own, other = (
-        1000 * t / r_hat_and_ess(np.asarray(call())[None])[1].min()
-        for t, call in zip(times, (ours, theirs), strict=True)
-    )
-    work = "1,000 effective NUTS draws, CNcDir with unit shapes on longleaf, one chain with warm-up"
-    yield row(work, "NumPyro's Dirichlet", own, other, first - times[0])
-
-
 def speed() -> list[Row]:
-    groups = (special_functions, likelihoods, samplers, fits, processes, chains)
+    groups = (special_functions, likelihoods, samplers)
     return [HEADER, *(line for group in groups for line in group())]

@@ -67,7 +67,7 @@ def mixing(seeds: int = 3) -> Rows:
     return rows
 
 
-def calibration(count: int = 150) -> Rows:
+def calibration() -> Rows:
     """Simulation-based calibration: the rank of a prior draw in its posterior is uniform."""
     rows = [
         [
@@ -78,7 +78,7 @@ def calibration(count: int = 150) -> Rows:
         ]
     ]
     for name, family in FAMILIES.items():
-        ranks = []
+        ranks, count = [], 500 if family is cd.CNcDir else 150
         for i in range(count):
             keys = jax.random.split(jax.random.key(i), 4)
             priors = zip(cd.default_priors(family).items(), keys, strict=False)

@@ -32,7 +32,7 @@ from .likelihood.any_model.fitting import fit_model
 from .likelihood.fits import fit, fit_many
 from .likelihood.regression import regress
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CDNcB",

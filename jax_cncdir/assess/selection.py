@@ -13,6 +13,7 @@ from ..likelihood.regression import result_of
 from ..likelihood.solving import solve
 from ..models.families import as_family
 from ..models.problem import Problem
+from ..models.tilt import tilt_note
 from ..text import Summary, Table, number, p_value
 from .lr import LRTest, lr_test
 from .nesting import embed
@@ -44,6 +45,7 @@ class Selection:
         return Summary(
             f"{self.full.family.__name__}: likelihood-ratio tests",
             Table(TEST_HEADER, hypothesis_rows(self)),
+            tilt_note(self.full.problem),
             BOUNDARY_NOTE if any(test.on_boundary for test in self.tests) else "",
             "Every hypothesis is rejected, so the full model is chosen."
             if self.chosen is self.full

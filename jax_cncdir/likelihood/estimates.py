@@ -158,7 +158,9 @@ def estimate_rows(fit: Fit) -> list[list[str]]:
     for i in problem.naming.display_order:
         cells = table[i]
         if not problem.free[i]:
-            cells[1] = "fixed"
+            cells[:2] = (
+                ("0", "fixed at 0") if np.isneginf(fit._estimates[i]) else (cells[0], "fixed")
+            )
         elif fit.verdict.at_boundary[i] and not problem.model.own_scale[i]:
             cells[:2] = "0 in some rows", "at the boundary"
         elif fit.verdict.at_boundary[i]:

@@ -30,7 +30,7 @@ def test_the_dirichlet_multinomial_with_its_errors_intervals_and_residuals():
     np.testing.assert_allclose(result.std_errors["concentration"], errors, rtol=1e-3)
     assert result.distribution.multinomial(TOTALS).log_prob(COUNTS).sum() == pytest.approx(best)
     ends = result.confint(method="bootstrap", num_replicates=200, progress=False)
-    assert np.all(abs(ends["concentration"] - result.confint()["concentration"]).T < errors)
+    assert np.all(errors > abs(ends["concentration"] - result.confint()["concentration"]).T)
     levels, marginal = (
         special.ndtr(cd.quantile_residuals(result)),
         (TOTALS[:, None], at, sum(at) - at),
