@@ -219,7 +219,8 @@ def test_rows_that_are_evaluated_in_blocks_give_what_fit_gives():
     x = np.tile(LONGLEAF, (20, 1))
     result, known = cd.fit_model(one_family, x, cd.CNcDir), cd.fit(cd.CNcDir, LONGLEAF)
     assert_allclose(result.log_likelihood, 20 * known.log_likelihood)
-    assert_allclose(20 * result.covariance, known.covariance, rtol=1e-4)
+    assert result.labels[0] == "noncentrality[0]"
+    assert_allclose(20 * np.roll(result.covariance, 3, (0, 1)), known.covariance, rtol=1e-4)
 
 
 @slow
