@@ -1,7 +1,7 @@
 """Distribution functions, quantiles and expectations of a law on the real line.
 
 The laws here are logits or logs of others: they have one bulk, features at least of unit width
-elsewhere, and exponential tails. Gauss-Legendre panels cover [-44, 44], more finely over the bulk,
+elsewhere, and exponential tails. Gauss-Legendre panels cover [-64, 64], more finely over the bulk,
 and the tails beyond are integrated in closed form.
 """
 
@@ -18,11 +18,11 @@ from jax import Array, lax
 
 from .arrays import column, contract, in_blocks, same_rank, sum_leading
 
-# exp(-_END) is far below the rounding error of float64, so the tails are exponential from there.
-_END = 44.0
-_GRID = np.concatenate(
-    [np.arange(-_END, -20, 4), np.arange(-20, 20, 2), np.arange(20, _END + 1, 4)]
-)
+# The tails are exponential once exp(-_END) times a noncentrality is lost in rounding beside the
+# shape, and a fit on the boundary leaves shapes of 1e-10 and less.
+_END = 64.0
+_OUTER = np.r_[np.arange(20, 45, 4), 54, _END]
+_GRID = np.concatenate([-_OUTER[::-1], np.arange(-18, 20, 2), _OUTER])
 # In standard deviations from the centre of the bulk.
 _BULK = np.array([-20, -14, -10, -7, -4.5, -2.2, 0, 2.2, 4.5, 7, 10, 14, 20])
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)

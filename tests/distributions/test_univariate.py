@@ -93,3 +93,10 @@ def test_noncentral_chi2_matches_scipy():
 def test_a_quadrature_that_misses_mass_is_nan():
     # A spike at zero and a narrow peak share the mass, so the panels cannot sit on both.
     assert np.isnan(TiltedBeta(1e-30, 5000, 5900).cdf(np.full(6, 0.15))).all()
+
+
+@pytest.mark.parametrize("family", [cd.DNcB, cd.CDNcB])
+def test_shapes_at_a_fits_floor_are_their_limit(family):
+    # As its shape vanishes, a part keeps an atom at 0 and the law tends to a limit.
+    floor, near = (family(a, 40 * a, 0.9, 72.0).cdf(0.02) for a in (4e-12, 1e-8))
+    assert floor == pytest.approx(float(near), abs=1e-6)

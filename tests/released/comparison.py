@@ -90,6 +90,16 @@ def _agree_by_chance(old, new):
     )
 
 
+def _determined(fit, boundary):
+    """A regression less its receding coefficients, along which a search may stop anywhere."""
+    params = {}
+    for name, values in fit["params"].items():
+        values = np.array(values, object)
+        receding = np.array(boundary.get(name, False)) & np.not_equal(values, None)
+        params[name] = np.where(receding, "receding", values).tolist()
+    return fit | {"params": params}
+
+
 def differences(old, new, where="", tolerance=EXACT):
     """A line for each thing in the old plain value that the new one has lost or changed."""
     if isinstance(old, dict) and isinstance(new, dict):
@@ -102,6 +112,8 @@ def differences(old, new, where="", tolerance=EXACT):
             if not _accepts_the_same_calls(old["$signature"], new["$signature"]):
                 yield f"{where}: {old['$signature']} became {new['$signature']}"
         else:
+            if {"terms", "at_boundary", "params"} <= old.keys() & new.keys():
+                old, new = (_determined(fit, old["at_boundary"]) for fit in (old, new))
             for key in old:
                 if key in new:
                     yield from differences(old[key], new[key], f"{where}/{key}", tolerance)
