@@ -17,6 +17,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from .sealed import sealed
+
 
 def jet_indices(arity: int, order: int) -> list[tuple[int, ...]]:
     """The arguments differentiated in each entry of a jet: (), (0,), (1,), (0, 0), (0, 1), ..."""
@@ -75,7 +77,9 @@ def from_jet(
 
     def rule(args: Sequence[Array], tangents: Sequence[Any]) -> tuple[list[Array], list[Array]]:
         tangents = tangents[:arity]
-        entries = dict(zip(jet_indices(len(tangents), order + 1), higher(*args), strict=True))
+        entries = dict(
+            zip(jet_indices(len(tangents), order + 1), sealed(higher, *args), strict=True)
+        )
         wanted = jet_indices(len(tangents), order)
         return [entries[index] for index in wanted], [
             reduce(

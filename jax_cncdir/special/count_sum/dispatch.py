@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..arrays import in_blocks, sum_leading
+from ..sealed import sealed
 from .integral import integral_jet
 from .series import series_jet
 
@@ -84,7 +85,7 @@ def _value(conditional: bool, a: Array, r: Array, n: Array) -> Array:
 
 @_value.defjvp
 def _(conditional: bool, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    value, gradient = _value_and_gradient(conditional, *primals)
+    value, gradient = sealed(partial(_value_and_gradient, conditional), *primals)
     return value, _along(gradient, tangents)
 
 

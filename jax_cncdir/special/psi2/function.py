@@ -10,6 +10,7 @@ from jax import Array
 
 from ..arrays import Numeric, as_floats, parts_first, sum_leading
 from ..deferred import deferred
+from ..sealed import sealed
 from .batches import batched_jet, mappable_jet
 
 
@@ -49,7 +50,7 @@ def _jet(order: int, a: Array, b: Array, z: Array) -> list[Array]:
 
 @_jet.defjvp
 def _(order: int, primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
-    jet = _jet(order + 1, *primals)
+    jet = sealed(partial(_jet, order + 1), *primals)
     return jet[:-1], [_along(slopes, tangents) for slopes in jet[1:]]
 
 
