@@ -19,7 +19,7 @@ from .config import own_keys, split_regression
 
 def _observe(source: dict[str, Any], formulas: Formulas) -> tuple[Observations, Covariates | None]:
     """Every option of the [data] table is passed on here, and nowhere else."""
-    options = {key: source[key] for key in ("counts", "zeros") if key in source}
+    options: dict[str, Any] = {key: source[key] for key in ("counts", "zeros") if key in source}
     options["detection_limit"] = source.get("detection_limit")
     if "dataset" in source:
         load, parts = BUNDLED[source["dataset"]]

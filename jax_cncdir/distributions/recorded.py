@@ -5,16 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ..special.arrays import Numeric
-from .base import Parametric
+from .moments import FixedSum
 from .simplex import SimplexDistribution
 
 
-class RecordedDistribution(Parametric):
+class RecordedDistribution(FixedSum):
     """The law of what is recorded of a draw from `_family`. Its parts have a fixed sum."""
 
     _family: ClassVar[type[SimplexDistribution]]
@@ -33,39 +31,6 @@ class RecordedDistribution(Parametric):
     def _law(self) -> Any:
         """The law of the composition itself."""
         return self._family._of(*(getattr(self, name) for name in self._family.arg_constraints))
-
-    def _mean_and_products(self) -> tuple[Array, Array]:
-        """E X_i, and E X_i X_j wherever i != j."""
-        raise NotImplementedError
-
-    def _mean(self) -> Array:
-        return jnp.broadcast_to(self._mean_and_products()[0], self.shape())
-
-    def _covariance(self) -> Array:
-        mean, products = self._mean_and_products()
-        apart = ~np.eye(self.event_shape[0], dtype=bool)
-        products = jnp.where(apart, products, 0)
-        between = products - jnp.where(apart, mean[..., None] * mean[..., None, :], 0)
-        # The sum is fixed, so each row sums to zero. A variance that is all rounding is NaN.
-        variance = -between.sum(-1, keepdims=True)
-        lost = variance < 32 * jnp.finfo(mean.dtype).eps * products.sum(-1, keepdims=True)
-        covariance = jnp.where(apart, between, variance) * jnp.where(lost, jnp.nan, 1)
-        return jnp.broadcast_to(covariance, self.shape() + self.event_shape)
-
-    @property
-    def mean(self) -> Array:
-        """The mean, of shape `batch_shape + (K,)`."""
-        return self._compiled("_mean")
-
-    @property
-    def covariance_matrix(self) -> Array:
-        """The covariances, of shape `batch_shape + (K, K)`. Its rows sum to zero."""
-        return self._compiled("_covariance")
-
-    @property
-    def variance(self) -> Array:
-        """Each part's variance, of shape `batch_shape + (K,)`."""
-        return jnp.diagonal(self.covariance_matrix, axis1=-2, axis2=-1)
 
 
 def record_of(

@@ -15,11 +15,9 @@ from numpyro.util import not_jax_tracer
 
 from ..special.arrays import Numeric, sum_leading
 from . import supports
-from .base import NotClosedError, Parametric, Shape, membership, part_indices, unless_cancelled
+from .base import NotClosedError, Shape, membership, part_indices, unless_cancelled
+from .moments import FixedSum
 from .powers import log_core, log_line_core, log_powers
-
-# A variance below this many roundings of the products that it comes from has no digits.
-_MOMENT_ROUNDINGS = 32
 
 
 @singledispatch
@@ -41,7 +39,7 @@ def inside_unit_interval(x: Array) -> Array:
     return jnp.clip(x, info.tiny, 1 - info.epsneg)
 
 
-class SimplexDistribution(Parametric):
+class SimplexDistribution(FixedSum):
     """A density prod x_i**(concentration_i - 1) times a smooth kernel, on K >= 2 parts.
 
     A family gives `_log_kernel`, `_log_sample`, `_moment`, `_mean_and_products` and
@@ -81,14 +79,6 @@ class SimplexDistribution(Parametric):
 
     def _moment(self, orders: tuple[int, ...]) -> Array:
         raise NotImplementedError
-
-    def _mean_and_products(self) -> tuple[Array, Array]:
-        """E X_i, and E X_i X_j wherever i != j."""
-        raise NotImplementedError
-
-    def _moment_roundings(self) -> Array | float:
-        """How many more roundings than usual those are off by, with a last axis of length 1."""
-        return 0.0
 
     def _aggregate(self, matrix: np.ndarray) -> SimplexDistribution:
         """The law of the sums within groups; leading axes of `matrix` become batch axes."""
@@ -137,43 +127,11 @@ class SimplexDistribution(Parametric):
         """A vector parameter at the shape of the draws, with the parts first."""
         return jnp.moveaxis(jnp.broadcast_to(x, shape + x.shape[-1:]), -1, 0)
 
-    def _mean(self) -> Array:
-        return jnp.broadcast_to(self._mean_and_products()[0], self.shape())
-
-    def _covariance(self) -> Array:
-        mean, products = self._mean_and_products()
-        eye = np.eye(mean.shape[-1], dtype=bool)
-        between = jnp.where(eye, 0, products - mean[..., :, None] * mean[..., None, :])
-        # Rows sum to zero, which gives the variance of a part near 1 without cancellation.
-        variance = -between.sum(-1)
-        roundings = _MOMENT_ROUNDINGS + self._moment_roundings()
-        noise = roundings * jnp.finfo(mean.dtype).eps * jnp.where(eye, 0, products).sum(-1)
-        covariance = jnp.where(eye, variance[..., None], between)
-        return covariance * jnp.where(variance >= noise, 1, jnp.nan)[..., None]
-
-    def _variance(self) -> Array:
-        return jnp.diagonal(self._covariance(), axis1=-2, axis2=-1)
-
     def _vertex_density(self) -> Array:
         parts = self.event_shape[0]
         vertices = jnp.eye(parts, dtype=self.concentration.dtype)
         vertices = vertices.reshape(parts, parts, *(1,) * len(self.batch_shape))
         return jnp.moveaxis(jnp.exp(self._log_prob(vertices)), 0, -1)
-
-    @property
-    def mean(self) -> Array:
-        """E X, of shape `batch_shape + (K,)`."""
-        return self._compiled("_mean")
-
-    @property
-    def variance(self) -> Array:
-        """Var X_i, of shape `batch_shape + (K,)`."""
-        return self._compiled("_variance")
-
-    @property
-    def covariance_matrix(self) -> Array:
-        """Cov(X_i, X_j), of shape `batch_shape + (K, K)`. Its rows sum to zero."""
-        return self._compiled("_covariance")
 
     def moment(self, orders: Sequence[int]) -> Array:
         """The mixed raw moment E prod_i X_i**orders_i, for K static integers.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -52,7 +53,7 @@ def over_patterns(f: Callable[[Array], Any], probs: Array, batch: tuple[int, ...
     `f` takes masks of shape (masks, 1..., K), and returns arrays of shape (masks, *batch, ...).
     """
     parts = probs.shape[-1]
-    size = min(2**parts, 2 ** int(np.log2(max(_BLOCK_ELEMENTS / max(np.prod(batch), 1), 1))))
+    size = min(2**parts, 2 ** int(np.log2(max(_BLOCK_ELEMENTS / max(math.prod(batch), 1), 1))))
     codes = np.arange(2**parts, dtype=np.int32).reshape(-1, size, *(1,) * len(batch))
 
     def block(codes: Array) -> Any:

@@ -77,7 +77,7 @@ def series_jet(
     total = sum_leading(terms)
     info = jnp.finfo(a.dtype)
     # Once terms halve they go on falling about as fast, so the last one bounds those left out.
-    enough = (terms[-1] <= terms[-2] / 2) & (terms[-1] <= max(1e-13, info.eps) * total)
+    enough = (terms[-1] <= terms[-2] / 2) & (terms[-1] <= max(1e-13, float(info.eps)) * total)
     enough &= (total > info.tiny**0.5) & (total < info.max**0.5)
     decay = 0 if conditional else 1
     value = jnp.log(total) + sum_leading(jnp.log(size) - decay * r)
