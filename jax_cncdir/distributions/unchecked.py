@@ -16,6 +16,11 @@ def law_of(family: type[SimplexDistribution], *parameters: Numeric) -> SimplexDi
     return family._of(*parameters)
 
 
+def takes_its_arguments(family: type[SimplexDistribution]) -> bool:
+    """Whether `law_of` takes its `arg_constraints`, and not those of a law that it extends."""
+    return list(family.arg_constraints) == list(family._domains)
+
+
 def parameters_of(law: SimplexDistribution) -> list[Array]:
     """The inverse of `law_of`."""
     return law._parameters

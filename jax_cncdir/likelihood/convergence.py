@@ -119,10 +119,10 @@ def judge_best(problem: Problem, ends: Optimum) -> Verdict:
         if lower := next(filter(is_regular, others), None):
             verdict = lower
             notes.append(f"This is the best regular maximum; beside it {unbounded}")
-        elif verdict.converged:
-            notes.append(f"Distrust it: {unbounded}")
         else:
-            advice = "Use fewer terms, or a simpler family."
-            verdict = verdict._replace(message=f"Not converged: {unbounded} {advice}")
+            message = f"Not converged: {unbounded} Use fewer terms, or a simpler family."
+            verdict = no_estimate(problem, message)._replace(
+                theta=verdict.theta, log_likelihood=verdict.log_likelihood
+            )
     notes += weak_data(problem, verdict.converged and not verdict.at_boundary.any())
     return verdict._replace(message=" ".join([verdict.message, *notes]))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..distributions import FAMILIES, CNcDir, KummerBeta, NcDir, SimplexDistribution
+from ..distributions import FAMILIES, CNcDir, KummerBeta, NcDir, SimplexDistribution, unchecked
 from ..special.arrays import Numeric
 from .parameters import Parameter
 
@@ -158,6 +158,11 @@ def as_family(family: Any) -> Family:
     if not (isinstance(family, type) and issubclass(family, SimplexDistribution)):
         raise ValueError(
             f"unknown family {family!r}: use one of jax_cncdir's {', '.join(FAMILIES)}"
+        )
+    if not unchecked.takes_its_arguments(family):
+        raise ValueError(
+            f"{family.__name__} gives a family other parameters; fit that family, or put "
+            f"{family.__name__} in a model for fit_model"
         )
     for law, tuned in _TUNED.items():
         if issubclass(family, law) and list(family.arg_constraints) == list(law.arg_constraints):

@@ -60,9 +60,9 @@ def subject(
                 f"a figure shows one distribution, not a batch of shape {source.batch_shape}"
             )
         family = type(source)
-        pairs = zip(unchecked.parameters_of(source), source.arg_constraints.values(), strict=True)
         parameters = [
-            np.asarray(p, float).reshape((1,) + source.event_shape * c.event_dim) for p, c in pairs
+            np.asarray(p, float).reshape(1, *p.shape[len(source.batch_shape) :])
+            for p in unchecked.parameters_of(source)
         ]
     else:
         x = source

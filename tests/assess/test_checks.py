@@ -79,6 +79,7 @@ def test_residuals_of_zeros_are_normal_too():
 
 
 @pytest.mark.filterwarnings("ignore::jax_cncdir.DataNotice")
+@pytest.mark.slow
 def test_goodness_of_fit_holds_its_level_on_rounded_data():
     rng = np.random.default_rng(1)
     fits = (cd.fit(cd.Dirichlet, rng.dirichlet([0.5, 2, 3], 300).round(2)) for _ in range(60))
@@ -103,6 +104,7 @@ def test_goodness_of_fit_rejects_a_wrong_family_and_keeps_the_right_one():
     )
 
 
+@pytest.mark.slow
 def test_goodness_of_fit_sees_dependence_that_the_marginals_hide():
     # Sorting a Dirichlet row into two pairs at random keeps each marginal and links the pairs.
     rng = np.random.default_rng(3)

@@ -66,6 +66,7 @@ def test_refusals(restricted, full, cause):
         cd.lr_test(cd.fit(*restricted), cd.fit(*full))
 
 
+@pytest.mark.slow
 def test_bootstrap_p_value():
     dirichlet = cd.fit(cd.Dirichlet, LONGLEAF)
     regular = dirichlet, cd.fit(cd.KummerBeta, LONGLEAF)

@@ -54,6 +54,7 @@ def log_likelihoods(log_odds, log_precision):
     return np.array([*map(stats.dirichlet.logpdf, TABLE[PARTS].to_numpy(), shapes)])
 
 
+@pytest.mark.slow
 def test_the_target_is_the_posterior_for_nested_and_crossed_groups():
     problem = problem_of(
         mean={"b": "dose + height + (1 | site) + (1 | area)", "c": "(1 | site)"},

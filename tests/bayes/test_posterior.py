@@ -58,6 +58,7 @@ def test_defaults_need_no_tuning(family, data, unit_shapes):
         )
 
 
+@pytest.mark.slow
 def test_three_parameters_match_brute_force_quadrature():
     x, weights = DATA["longleaf"][::14], np.arange(25) % 3 / 2 + 0.5
     prior = dist.Gamma(np.array([1.5, 2, 3]), 0.05)
@@ -105,6 +106,7 @@ def test_the_chart_inverts_and_carries_the_priors_density(family):
     np.testing.assert_allclose(back, u, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_arviz_round_trip_and_loo(tmp_path):
     post, x = posterior("CNcDir", "longleaf", False), DATA["longleaf"]
     post.to_arviz().to_netcdf(tmp_path / "post.nc")

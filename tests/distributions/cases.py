@@ -23,6 +23,9 @@ class SixCounts(CNcDirMultinomial):
         return np.array(6, self.concentration.dtype)
 
 
+# A user's subclass would keep the parameters of the law that it extends.
+SixCounts._original, SixCounts._domains = SixCounts, SixCounts.arg_constraints
+
 ALPHA, X = [1.5, 2.0, 3.0], [0.2, 0.3, 0.5]
 # class: (parameters, a value in the support)
 TABLE = {

@@ -76,6 +76,7 @@ def on_parts(family, kept):
 
 
 @every_family
+@pytest.mark.slow
 def test_moments_marginals_and_draws(family):
     x = np.array([0.2, 0.3, 0.5])
     mean, products, level = np.zeros(3), np.zeros((3, 3)), np.zeros(3)

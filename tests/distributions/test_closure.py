@@ -16,6 +16,7 @@ def integrate_out(d, i, value):
 
 
 @pytest.mark.parametrize("family", FAMILIES, ids=name)
+@pytest.mark.slow
 def test_marginals_match_integration(family):
     for i in (0, 1, -1):
         assert np.exp(law(family).marginal(i).log_prob(0.3)) == pytest.approx(

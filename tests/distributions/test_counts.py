@@ -130,6 +130,7 @@ def test_the_next_item_falls_in_some_part(family, logs, n):
 
 
 @every_family
+@pytest.mark.slow
 def test_probabilities_give_the_moments_and_marginals(family):
     d = law(family).multinomial(6)
     p = np.exp(d.log_prob(SIX))

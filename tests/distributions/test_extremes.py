@@ -78,6 +78,7 @@ def test_a_sum_within_rounding_of_one_is_one():
         slow(lambda a: KummerBetaMarginal(a, a / 2, a / 2, 0.01)),
     ],
 )
+@pytest.mark.slow
 def test_a_part_with_huge_shapes_is_normal(make, shape):
     normal = stats.norm(0.5, (8 * shape + 4) ** -0.5)
     x = normal.ppf([0.5, 0.1, 0.99])

@@ -56,6 +56,7 @@ def assert_same_law(x, y):
         assert stats.ks_2samp(np.asarray(x) @ direction, np.asarray(y) @ direction).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_draws_follow_the_definitions():
     alpha, rates, rng = np.array([0.3, 0.5, 0.4]), np.array([4.0, 0.2, 1]), np.random.default_rng(0)
     y = rng.noncentral_chisquare(2 * alpha, rates, (4_000_000, 3))
@@ -67,6 +68,7 @@ def test_draws_follow_the_definitions():
     assert stats.ks_2samp(in_slice[:, 0], x[:50_000, 0]).pvalue < 1e-20
 
 
+@pytest.mark.slow
 def test_mixture_and_composition_representations_and_conditional_independence():
     (alpha, rates), rng = parameters(cd.CNcDir), np.random.default_rng(1)
     counts = np.asarray(cd.MixtureWeight(alpha.sum(), rates).sample(KEY, (50_000,)))
@@ -96,6 +98,7 @@ def test_tiny_shapes_in_float32_score_finite(family):
     assert np.abs(np.asarray(x[:, 1]) - 1 / 3).max(1).min() > 0.01
 
 
+@pytest.mark.slow
 def test_large_counts_in_float32_keep_their_mean_and_variance():
     with jax.enable_x64(False):
         chi2 = np.asarray(cd.NoncentralChi2(3, 1e8).sample(KEY, (DRAWS,)), float)
@@ -116,12 +119,13 @@ def test_large_counts_in_float32_keep_their_mean_and_variance():
         cd.NcDir,
         cd.Dirichlet,
         cd.NoncentralChi2,
-        slow(cd.KummerBeta),
-        slow(cd.CDNcB),
-        slow(cd.DNcB),
+        cd.KummerBeta,
+        cd.CDNcB,
+        cd.DNcB,
     ],
     ids=name,
 )
+@pytest.mark.slow
 def test_pathwise_gradients_are_unbiased(cls):
     start = parameters(cls)
     if cls in (cd.CNcDir, cd.NcDir):

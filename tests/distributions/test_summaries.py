@@ -69,6 +69,7 @@ def test_float32_variance_keeps_its_digits_or_is_nan():
 
 
 @pytest.mark.parametrize("family", [cd.CNcDir, cd.KummerBeta, cd.Dirichlet], ids=name)
+@pytest.mark.slow
 def test_entropy_matches_quadrature(family):
     d = law(family)
     assert error(d.entropy(), -mass(d) @ d.log_prob(POINTS)) < 1e-8
@@ -119,6 +120,7 @@ def test_ncdir_has_an_entropy_for_two_parts_only():
         lambda: (law(cd.Dirichlet), dist.Dirichlet(np.array([2, 3, 1.5]))),
     ],
 )
+@pytest.mark.slow
 def test_kl_divergence_matches_quadrature(pair):
     p, q = pair()
     assert (

@@ -15,6 +15,7 @@ LEVELS = np.array([1e-9, 0.01, 0.3, 0.5, 0.9, 1 - 1e-6])
 
 
 @pytest.mark.parametrize("cls", [cd.CDNcB, cd.DNcB, TiltedBeta, KummerBetaMarginal], ids=name)
+@pytest.mark.slow
 def test_cdf_is_the_integral_of_the_density(cls):
     t, w = reference.unit_rule()
     x = np.array([1e-4, 0.05, 0.3, 0.5, 0.8, 0.99])
@@ -75,6 +76,7 @@ def test_derivatives_of_cdf_and_icdf():
     assert error(jax.jit(jax.jacrev(both))(point), differences.T) < 1e-8
 
 
+@pytest.mark.slow
 def test_noncentral_chi2_matches_scipy():
     for df, rate in [(0.1, 0.5), (2, 3), (7, 0), (900, 40), (3, 1e4)]:
         true, d = stats.ncx2(df, rate), cd.NoncentralChi2(df, rate)
@@ -96,6 +98,7 @@ def test_a_quadrature_that_misses_mass_is_nan():
 
 
 @pytest.mark.parametrize("family", [cd.DNcB, cd.CDNcB])
+@pytest.mark.slow
 def test_shapes_at_a_fits_floor_are_their_limit(family):
     # As its shape vanishes, a part keeps an atom at 0 and the law tends to a limit.
     floor, near = (family(a, 40 * a, 0.9, 72.0).cdf(0.02) for a in (4e-12, 1e-8))

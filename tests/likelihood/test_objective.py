@@ -35,6 +35,7 @@ def summed(theta):
     ],
     ids=["zero", "boundary", "short", "medium", "long", "integral"],
 )
+@pytest.mark.slow
 def test_ncdir_summed_over_rows_matches_the_series(theta):
     def true(*p):
         return sum(

@@ -22,6 +22,7 @@ def log_mass(shapes):
     return stats.dirichlet_multinomial.logpmf(COUNTS, shapes, TOTALS).sum()
 
 
+@pytest.mark.slow
 def test_the_dirichlet_multinomial_with_its_errors_intervals_and_residuals():
     result = cd.fit(cd.Dirichlet, COUNTS, counts=True)
     best, at = scipy_models.maximum(log_mass, np.ones(3))

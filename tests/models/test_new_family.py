@@ -56,3 +56,11 @@ def test_a_kernel_alone_gives_densities_fits_regression_and_posteriors():
     assert post.converged
     gap = post.samples["concentration"].mean(0) - result.params["concentration"]
     assert np.all(np.abs(gap) < 0.5 * result.std_errors["concentration"])
+
+
+def test_a_subclass_with_other_parameters_is_not_fitted_as_its_parent():
+    class ByMean(cd.CNcDir):
+        arg_constraints = {"mean_shares": supports.simplex, "rates": supports.positive_vector}
+
+    with pytest.raises(ValueError, match="fit_model"):
+        cd.fit(ByMean, cd.datasets.skye())

@@ -56,6 +56,7 @@ def test_an_infinite_edge_leaves_the_interior_visible():
     assert NAMES[0] in shown_text(ax)
 
 
+@pytest.mark.slow
 def test_marginal_curves_and_posterior_bands():
     result = cd.fit(cd.Dirichlet, FRAME)
     axes = cd.plots.marginals(

@@ -42,7 +42,7 @@ def test_several_devices_give_the_single_device_result():
     code = """
 import json, jax
 from jax_cncdir.runtime import devices
-from tests.test_devices import everything
+from tests.runtime.test_devices import everything
 
 sizes, compile_for = [], devices.on_each
 devices.on_each = lambda f, mesh, *name: sizes.append(mesh.size) or compile_for(f, mesh, *name)
@@ -66,7 +66,7 @@ port, rank = sys.argv[1], int(sys.argv[2])
 jax.distributed.initialize(f"127.0.0.1:{port}", 2, rank, cluster_detection_method="deactivate",
                            coordinator_bind_address=f"127.0.0.1:{port}", initialization_timeout=120)
 import numpy as np, jax_cncdir as cd
-from tests.test_devices import figures, rows
+from tests.runtime.test_devices import figures, rows
 
 share = np.array_split(rows(), 2)[rank]
 result = cd.fit(cd.CNcDir, share, distributed=True)

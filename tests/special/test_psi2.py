@@ -47,6 +47,7 @@ def test_value_and_derivatives_match_the_series(truth, mode):
         assert error(got, true) < tolerance
 
 
+@pytest.mark.slow
 def test_parameters_for_each_row_and_float32(truth):
     for dtype, tolerance in ((np.float64, 1e-11), (np.float32, 1e-4)):
         p = POINTS.astype(dtype)
@@ -55,6 +56,7 @@ def test_parameters_for_each_row_and_float32(truth):
         assert error(got, truth[0]) < tolerance
 
 
+@pytest.mark.slow
 def test_one_argument_is_kummers_function_over_its_whole_range():
     rng = np.random.default_rng(2)
     a, b, z = (10 ** rng.uniform([-2, -2, -4], [3.3, 3.3, 6], (2000, 3))).T

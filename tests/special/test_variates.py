@@ -53,6 +53,7 @@ def test_hyp0f1_index():
         )
 
 
+@pytest.mark.slow
 def test_hyp1f1_index_with_one_mode_and_with_two():
     cases = [
         (2, 5, 0.3),
