@@ -25,13 +25,12 @@ def _table(law: Any, covariates: np.ndarray, seed: int) -> tuple[pd.DataFrame, l
     return table.join(pd.DataFrame(covariates).add_prefix("u")), list(table)
 
 
-def _on_both(family: Any, rng: Any, rows: int, parts: int, terms: int) -> tuple[Any, np.ndarray]:
-    """A law with random slopes on its shapes and its noncentralities, and its covariates."""
+def _on_both(rng: Any, rows: int, parts: int, terms: int) -> tuple[Any, np.ndarray]:
+    """A CNcDir with random slopes on its shapes and its noncentralities, and its covariates."""
     u = rng.normal(size=(rows, terms))
-    level = 3 if family is cd.CNcDir else 1
     alpha = rng.normal(0, 0.5, parts) + u @ rng.normal(0, 0.3, (terms, parts))
-    rates = rng.normal(level, 1, parts) + u @ rng.normal(0, 0.5, (terms, parts))
-    return family(np.exp(alpha), np.exp(rates)), u
+    rates = rng.normal(3, 1, parts) + u @ rng.normal(0, 0.5, (terms, parts))
+    return cd.CNcDir(np.exp(alpha), np.exp(rates)), u
 
 
 def _scipy_regression(x: np.ndarray, u: np.ndarray) -> float:
@@ -53,7 +52,7 @@ def _scipy_regression(x: np.ndarray, u: np.ndarray) -> float:
 
 
 def _on_both_parameters() -> Row:
-    law, u = _on_both(cd.CNcDir, np.random.default_rng(0), 1000, 5, 3)
+    law, u = _on_both(np.random.default_rng(0), 1000, 5, 3)
     (table, parts), formula = _table(law, u, 0), "u0 + u1 + u2"
     first = seconds(partial(cd.regress, cd.CNcDir, table, parts, noncentrality="u0"))
     found = {}
@@ -94,20 +93,19 @@ def regression_speed() -> Iterator[Row]:
 
 
 def maxima(count: int = 60) -> list[Row]:
-    """Regressions with two covariates on both parameters, three parts and 50, 100 or 200 rows."""
-    rows = [["family", f"certified maxima, of {count}", "on the boundary", "below the truth"]]
-    for family in (cd.CNcDir, cd.NcDir):
-        outcomes = []
-        for seed, size in zip(range(count), cycle((50, 100, 200))):
-            law, u = _on_both(family, np.random.default_rng(seed), 200, 3, 2)
-            table, parts = _table(law, u, seed)
-            truth = law.log_prob(table[parts].to_numpy())[:size].sum()
-            formulas = dict.fromkeys(family.arg_constraints, "u0 + u1")
-            fit = cd.regress(family, table[:size], parts, **formulas)
-            on_boundary = fit.converged and any(x.any() for x in fit.at_boundary.values())
-            outcomes.append([fit.converged, on_boundary, not fit.log_likelihood >= truth])
-        rows.append([family.__name__, *map(str, np.sum(outcomes, axis=0))])
-    return rows
+    """CNcDir with two covariates on both parameters, three parts and 50, 100 or 200 rows."""
+    outcomes, formula = [], "u0 + u1"
+    for seed, size in zip(range(count), cycle((50, 100, 200))):
+        law, u = _on_both(np.random.default_rng(seed), 200, 3, 2)
+        table, parts = _table(law, u, seed)
+        truth = law.log_prob(table[parts].to_numpy())[:size].sum()
+        fit = cd.regress(
+            cd.CNcDir, table[:size], parts, concentration=formula, noncentrality=formula
+        )
+        on_boundary = fit.converged and any(x.any() for x in fit.at_boundary.values())
+        outcomes.append([1, fit.converged, on_boundary, not fit.log_likelihood >= truth])
+    header = ["CNcDir fits", "certified maxima", "of which on the boundary", "below the truth"]
+    return [header, list(map(str, np.sum(outcomes, axis=0)))]
 
 
 def effects(count: int = 400) -> list[Row]:

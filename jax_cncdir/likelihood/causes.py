@@ -31,7 +31,10 @@ def spike_rows(problem: Problem, theta: np.ndarray) -> np.ndarray:
 
 def rests_on_ties(problem: Problem, theta: np.ndarray) -> bool:
     """Whether the law is far narrower on some tied rows than on others, as on a spike's flank."""
-    sizes, x = _sizes(problem, theta), problem.data.x
+    x = problem.data.x
+    if len(np.unique(x[:, 0])) == len(x):
+        return False
+    sizes = _sizes(problem, theta)
     towers = sizes.max() > max(HUGE, _TOWERING * np.median(sizes))
     return bool(towers and (x == x[np.argmax(sizes)]).all(axis=1).sum() > 1)
 
