@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from scipy import linalg
 
 MOST_STEPS = 400
 # Rounds of pinning, within one step, the elements that would cross their bounds.
@@ -24,6 +25,11 @@ _MOST_PINS = 8
 # some flat direction would otherwise shorten every step.
 MANY_ELEMENTS = 40
 _LONGEST_STEP = 1.0
+# In a careful search, the step after a failure is at most this share of the failed one, but may
+# always be this long. A good step wins that share back.
+_RETREAT, _SHORTEST_ALLOWANCE = 0.5, 1e-6
+# Above this size, NumPy's `eigh` wakes BLAS threads, which then spin on the cores that JAX needs.
+_QUIET_EIGH = 25
 # What a careful search tries adding to the damping, over the range of curvatures that fits meet.
 _EXTRA_DAMPING = np.append(0, 3.0 ** np.arange(-14, 10))
 # Where the objective curves upward its model has no top. Taking this share of the curvature sends
@@ -76,6 +82,7 @@ class _Search(NamedTuple):
     trial: Any
     predicted: Any
     damping: Any
+    longest: Any
     calm: Any
 
     @classmethod
@@ -83,7 +90,7 @@ class _Search(NamedTuple):
         xp, lead = start.__array_namespace__(), start.shape[:-1]
         zero, count = xp.zeros(lead), xp.zeros(lead, int)
         blank = Point(start, zero, 0 * start, xp.zeros(start.shape + start.shape[-1:]), zero)
-        return cls(count, blank, start, zero, zero + 1, count)
+        return cls(count, blank, start, zero, zero + 1, zero + _LONGEST_STEP, count)
 
     @property
     def running(self) -> Any:
@@ -94,14 +101,20 @@ def _times(matrix: Any, vector: Any) -> Any:
     return (matrix @ vector[..., None])[..., 0]
 
 
-def _damping_to_fit(vectors: Any, along: Any, curvature: Any) -> Any:
+def _eigh(matrices: Any) -> Any:
+    if not isinstance(matrices, np.ndarray) or matrices.shape[-1] <= _QUIET_EIGH:
+        return matrices.__array_namespace__().linalg.eigh(matrices)
+    return map(np.array, zip(*(linalg.eigh(h, driver="evr") for h in matrices), strict=True))
+
+
+def _damping_to_fit(vectors: Any, along: Any, curvature: Any, longest: Any) -> Any:
     """The least extra damping that keeps a step short enough."""
     steps = vectors @ (along[..., None] / (curvature[..., None] + _EXTRA_DAMPING[:-1]))
-    too_long = abs(steps).max(axis=-2) > _LONGEST_STEP
+    too_long = abs(steps).max(axis=-2) > longest[..., None]
     return along.__array_namespace__().asarray(_EXTRA_DAMPING)[too_long.sum(axis=-1, keepdims=True)]
 
 
-def _propose(point: Point, region: Region, damping: Any) -> tuple[Any, Any]:
+def _propose(point: Point, region: Region, damping: Any, longest: Any) -> tuple[Any, Any]:
     """The next trial, and the gain that the quadratic model predicts for it."""
     xp, free, scale = point.theta.__array_namespace__(), region.free, region.scale(point.theta)
     g = xp.where(free, point.gradient * scale, 0)
@@ -113,11 +126,11 @@ def _propose(point: Point, region: Region, damping: Any) -> tuple[Any, Any]:
     def solve(state: tuple) -> tuple:
         i, moving, pinned, _, _ = state
         inner = moving[..., None] & moving[..., None, :] & xp.isfinite(h)
-        values, vectors = xp.linalg.eigh(xp.where(inner, h, 0))
+        values, vectors = _eigh(xp.where(inner, h, 0))
         curvature = xp.where(values < 0, -_UPWARD * values, values) + damping[..., None]
         along = _times(vectors.mT, xp.where(moving, g - _times(h, pinned), 0))
         if region.careful or is_large:
-            curvature = curvature + _damping_to_fit(vectors, along, curvature)
+            curvature = curvature + _damping_to_fit(vectors, along, curvature, longest)
         step = xp.where(moving, _times(vectors, along / curvature), pinned)
         # Only the first to reach its bound is pinned: the others may then turn back.
         allowed = xp.clip(step, below, above)
@@ -136,7 +149,7 @@ def _propose(point: Point, region: Region, damping: Any) -> tuple[Any, Any]:
         state = lax.while_loop(crossing, solve, state)
     # Along a flat direction Newton's step overshoots far, to where evaluation is slow too.
     step = xp.clip(state[3], below, above)
-    step = step / xp.maximum(xp.max(abs(step), axis=-1, keepdims=True) / _LONGEST_STEP, 1)
+    step = step / xp.maximum(xp.max(abs(step), axis=-1, keepdims=True) / longest[..., None], 1)
     trial = xp.where(step <= below, region.lower, point.theta + step * scale)
     trial = xp.where(step >= above, region.upper, trial)
     return xp.where(free, trial, point.theta), xp.sum(step * (g - 0.5 * _times(h, step)), axis=-1)
@@ -144,7 +157,7 @@ def _propose(point: Point, region: Region, damping: Any) -> tuple[Any, Any]:
 
 def _advance(search: _Search, new: Point, region: Region) -> _Search:
     """Take the trial if it was better, and propose the next."""
-    steps, point, _, predicted, damping, calm = search
+    steps, point, _, predicted, damping, longest, calm = search
     xp = new.theta.__array_namespace__()
     finite = xp.isfinite(new.value + new.hessian.sum((-2, -1)))
     gain = new.value - point.value
@@ -154,12 +167,18 @@ def _advance(search: _Search, new: Point, region: Region) -> _Search:
     factor = xp.where(accept & (gain > _POOR_GAIN * predicted), 1, _RISE)
     factor = xp.where(accept & (unresolved | (gain > _GOOD_GAIN * predicted)), _FALL, factor)
     damping = xp.maximum(damping * factor, xp.where(accept, _LEAST_DAMPING, _LEAST_AFTER_FAILURE))
+    if region.careful:
+        # More damping alone would repeat the failed step until it outgrew the extra damping.
+        moved = xp.where(region.free, abs(new.theta - point.theta) / region.scale(point.theta), 0)
+        longest = xp.where(factor == _FALL, longest / _RETREAT, longest)
+        longest = xp.where(accept, longest, _RETREAT * moved.max(axis=-1))
+        longest = xp.clip(longest, _SHORTEST_ALLOWANCE, _LONGEST_STEP)
     point = Point(*(xp.where(accept, a.T, b.T).T for a, b in zip(new, point, strict=True)))
-    trial, predicted = _propose(point, region, damping)
+    trial, predicted = _propose(point, region, damping, longest)
     calm = xp.where(abs(predicted) < point.noise, calm + 1, 0)
     done = (abs(predicted) < _NEGLIGIBLE * point.noise) & (damping < _HEAVY_DAMPING)
     calm = xp.where(done | xp.isnan(predicted), _DONE, calm)
-    return _Search(steps + 1, point, trial, predicted, damping, calm)
+    return _Search(steps + 1, point, trial, predicted, damping, longest, calm)
 
 
 def _heads_for(known: Point, search: _Search, region: Region) -> Array:

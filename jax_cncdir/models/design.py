@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 
 from ..data.covariates import Terms
 from ..data.notices import listing
@@ -56,7 +55,7 @@ class Design:
                 raise ValueError(
                     f"the term {terms[order[j]]!r} {fault}; leave it out of the formula"
                 )
-        inverse = linalg.solve_triangular(r * np.sign(np.diag(r))[:, None], np.eye(len(r)))
+        inverse = np.linalg.inv(r * np.sign(np.diag(r))[:, None])
         to_terms = (inverse / norms[:, None])[np.argsort(order)] * np.sqrt(len(matrix))
         return cls(terms, matrix, to_terms, source)
 
