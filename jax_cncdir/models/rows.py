@@ -38,9 +38,10 @@ def block_length(model: Model) -> int:
 
 def values_of(model: Model, predictors: Array, linked: Array) -> Values:
     """The parameters at (elements, rows) predictors, which are on a link's scale where `linked`."""
-    values = {}
-    for p in model.plain.parameters:
-        value, is_linked = predictors[p.span], linked[p.span, None] > 0
+    values, parameters = {}, model.plain.parameters
+    pieces = jnp.split(predictors, [p.start for p in parameters[1:]])
+    for p, value in zip(parameters, pieces, strict=True):
+        is_linked = linked[p.span, None] > 0
         value = jnp.where(is_linked, p.unlink(jnp.where(is_linked, value, 0)), value)
         values[p.name] = value.T if p.event else value[0]
     return values

@@ -68,7 +68,8 @@ def contract(matrix: Numeric, x: Array) -> Array:
 def sum_leading(x: Array) -> Array:
     """Sum over axis 0; XLA's CPU reduction over a major axis is up to ten times slower."""
     if len(x) <= _FEW_ADDENDS:
-        return reduce(jnp.add, list(x))
+        # Slices would each cost a padded copy in reverse mode.
+        return reduce(jnp.add, jnp.unstack(x))
     return contract(np.ones(len(x)), x)
 
 
