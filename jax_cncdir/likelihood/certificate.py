@@ -31,7 +31,7 @@ class Curvature(NamedTuple):
     @classmethod
     def of(cls, information: np.ndarray, inner: np.ndarray) -> Curvature:
         """Among the `inner` elements: those that are neither fixed nor on a bound."""
-        values, packed = np.linalg.eigh(information[np.ix_(inner, inner)])
+        values, packed = np.linalg.eigh(information[inner][:, inner])
         vectors = np.zeros((len(inner), len(values)))
         vectors[inner] = packed
         return cls(values, vectors)
@@ -42,9 +42,11 @@ class Curvature(NamedTuple):
 
 def taking_part(directions: np.ndarray) -> np.ndarray:
     """The elements to name for some directions, which are columns of length one."""
+    if not directions.size:
+        return np.zeros(len(directions), bool)
     loading = np.square(directions).sum(axis=1)
     # A direction may be spread so evenly that no element reaches the usual share.
-    return loading > min(NAMED, np.max(loading, initial=0) / 2)
+    return loading > min(NAMED, loading.max() / 2)
 
 
 class Certificate(NamedTuple):

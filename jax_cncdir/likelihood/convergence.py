@@ -55,34 +55,39 @@ def _on_bounds(problem: Problem, theta: np.ndarray) -> tuple[np.ndarray, np.ndar
     return theta, problem.free * (low.astype(int) - (theta >= model.upper))
 
 
+def _receding(
+    problem: Problem, theta: np.ndarray, curvature: Curvature
+) -> tuple[Curvature, np.ndarray]:
+    """The curvature less the directions that recede, and the reported elements that move in them.
+
+    Through a link, a parameter reaches its bound only as its coefficients recede without end.
+    """
+    values, vectors = curvature
+    receding = np.abs(values) < _RECEDING
+    if receding.any():
+        receding &= np.square(vectors[problem.model.can_recede]).sum(axis=0) > 1 - NAMED
+    if not receding.any() or len(spike_rows(problem, theta)):
+        return curvature, np.zeros(len(theta), bool)
+    to_terms = problem.naming.to_terms
+    loading = np.square(to_terms @ vectors[:, receding]).sum(axis=1)
+    return curvature.without(receding), loading > _INVOLVED * np.square(to_terms).sum(axis=1)
+
+
 def judge(problem: Problem, found: Optimum) -> Verdict:
     """Check the first- and second-order conditions, and invert the observed information."""
     model, naming, free = problem.model, problem.naming, problem.free
-    if not np.isfinite(found.value) or not np.isfinite(found.hessian[np.ix_(free, free)]).all():
+    if not np.isfinite(found.value) or not np.isfinite(found.hessian[free][:, free]).all():
         advice = "Check the fixed values" + ("." if problem.designs else ", or pass start=.")
         return no_estimate(problem, f"The likelihood is not finite at any start. {advice}")
     theta, inward = _on_bounds(problem, found.theta)
     inner = free & (inward == 0)
     scale = np.where(model.own_scale, 1 + np.abs(theta), 1)
     gradient, information = found.gradient * scale, -found.hessian * scale * scale[:, None]
-    curvature = Curvature.of(information, inner)
-    values, vectors = curvature
-
-    # Through a link, a parameter reaches its bound only as its coefficients recede without end.
-    receding = (np.abs(values) < _RECEDING) & (
-        np.square(vectors[model.can_recede]).sum(axis=0) > 1 - NAMED
-    )
-    if receding.any() and len(spike_rows(problem, theta)):
-        receding[:] = False
-    loading = np.square(naming.to_terms @ vectors[:, receding]).sum(axis=1)
-    at_boundary = free & (~inner | (loading > _INVOLVED * np.square(naming.to_terms).sum(axis=1)))
+    curvature, receding = _receding(problem, theta, Curvature.of(information, inner))
+    at_boundary = free & (~inner | receding)
 
     certificate = certify(
-        np.where(free, gradient, 0),
-        information,
-        curvature.without(receding),
-        inward,
-        float(found.noise),
+        np.where(free, gradient, 0), information, curvature, inward, float(found.noise)
     )
     moving = (np.abs(certificate.step) > STILL_MOVING) | certificate.flat.any()
     certificate = certificate._replace(growing=inner & (np.abs(theta) > LARGE) & moving)

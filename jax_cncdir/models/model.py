@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -16,11 +16,6 @@ from .families import Family
 from .forms import Form
 from .parameters import Parameter, Values
 from .records import Record
-
-
-def _remembered(method: Any) -> Any:
-    """A property that equal models share: they are few, small, and made again for every fit."""
-    return property(cache(method))
 
 
 @dataclass(frozen=True)
@@ -40,7 +35,7 @@ class Model:
     columns: tuple[int, ...] = ()
     """The `columns` of each parameter, or nothing if none has covariates."""
 
-    @_remembered
+    @cached_property
     def parameters(self) -> list[Parameter]:
         listed = []
         for p in self.form.parameters(self.family, self.parts) + self.record.parameters(self.parts):
@@ -55,30 +50,30 @@ class Model:
     def names(self) -> list[str]:
         return [p.name for p in self.plain.parameters]
 
-    @_remembered
+    @cached_property
     def size(self) -> int:
         return self.parameters[-1].span.stop
 
-    @_remembered
+    @cached_property
     def lower(self) -> np.ndarray:
         """The lower bound of each element of the flat vector."""
         return self.flatten([p.lower(self.record.shape_floor) for p in self.parameters])
 
-    @_remembered
+    @cached_property
     def upper(self) -> np.ndarray:
         return self.flatten([p.upper(self.record.shape_floor) for p in self.parameters])
 
-    @_remembered
+    @cached_property
     def own_scale(self) -> np.ndarray:
         """Which elements are parameters themselves, and not coefficients."""
         return self.flatten([not p.columns for p in self.parameters])
 
-    @_remembered
+    @cached_property
     def signed(self) -> np.ndarray:
         """Which elements belong to a parameter that takes any real value."""
         return self.flatten([p.signed for p in self.parameters])
 
-    @_remembered
+    @cached_property
     def can_recede(self) -> np.ndarray:
         """Which elements are coefficients that reach a limit of the law only at infinity."""
         own = self.family.law.arg_constraints
@@ -86,7 +81,7 @@ class Model:
             [bool(p.columns) and not (p.signed and p.name in own) for p in self.parameters]
         )
 
-    @_remembered
+    @cached_property
     def plain(self) -> Model:
         """The same model without covariates."""
         return replace(self, by_part=(), columns=())
@@ -94,8 +89,8 @@ class Model:
     def flatten(self, values: Sequence[Numeric]) -> np.ndarray:
         """One flat vector, from a value for each parameter."""
         flat = np.empty(self.size, np.result_type(*map(np.asarray, values)))
-        for piece, value in zip(self.split(flat).values(), values, strict=True):
-            piece[...] = value
+        for p, value in zip(self.parameters, values, strict=True):
+            flat[p.span].reshape(p.shape)[...] = value
         return flat
 
     def split(self, theta: Numeric) -> dict[str, Any]:
@@ -161,3 +156,7 @@ class Model:
     def log_likelihoods(self, values: Values, x: Array, limits: Array) -> Array:
         """The log-likelihood of each row of x, of shape (parts, rows)."""
         return self.record.log_likelihoods(self.law(values), values, x, limits)
+
+
+# Equal models share what they have worked out: they are few, small, and made for every fit.
+shared_model = cache(Model)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -50,11 +51,11 @@ class Parameter:
     def bounded(self) -> bool:
         return self.domain is constraints.unit_interval
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         return ((self.columns,) if self.columns else ()) + self.event
 
-    @property
+    @cached_property
     def span(self) -> slice:
         """Where its numbers lie in the flat vector."""
         return slice(self.start, self.start + max(self.columns, 1) * max(self.event, default=1))

@@ -18,7 +18,7 @@ from .design import Design
 from .families import Family
 from .forms import Form
 from .groups import Grouping
-from .model import Model
+from .model import Model, shared_model
 from .naming import Naming
 from .parameters import Values
 from .records import Censored, Record
@@ -77,7 +77,7 @@ class Problem:
         censored = devices.gather(self.data.censored, self.distributed).any()
         record = Censored() if censored else _RECORDS[self.data.record]
         parts, columns = len(self.data.parts), columns if any(columns) else ()
-        return Model(self.family, parts, self.form, record, self.by_part, columns)
+        return shared_model(self.family, parts, self.form, record, self.by_part, columns)
 
     @cached_property
     def totals(self) -> tuple[int, float]:
