@@ -18,6 +18,10 @@ class SixCounts(CNcDirMultinomial):
     arg_constraints = cd.CNcDir.arg_constraints
     support = constraints.multinomial(6)
 
+    @classmethod
+    def gather_pytree_data_fields(cls):
+        return tuple(cls.arg_constraints)
+
     @property
     def total_count(self):
         return np.array(6, self.concentration.dtype)

@@ -18,7 +18,7 @@ from numpyro.infer.autoguide import AutoNormal
 import jax_cncdir as cd
 
 from ..reference import assert_mean, run_python
-from .cases import CONTINUOUS, TABLE, law, name, parameters, slow, value
+from .cases import CONTINUOUS, TABLE, SixCounts, law, name, parameters, slow, value
 
 KEY = jax.random.key(0)
 QUICK = [cd.CNcDir, cd.Dirichlet, cd.NoncentralChi2, cd.MixtureWeight]
@@ -101,7 +101,12 @@ def test_pytrees_pickles_and_vmap_over_the_constructor(cls):
 @every_class
 def test_mixture_and_mask(cls):
     d, x = cls(*pair(cls)), value(cls)
-    mixture = dist.MixtureSameFamily(dist.Categorical(np.array([0.3, 0.7])), d)
+    weights = dist.Categorical(np.array([0.3, 0.7]))
+    if cls is SixCounts:  # as for NumPyro's multinomials, whose support depends on the total
+        components = [cls(*own) for own in zip(*pair(cls), strict=True)]
+        mixture = dist.MixtureGeneral(weights, components, support=d.support)
+    else:
+        mixture = dist.MixtureSameFamily(weights, d)
     assert np.exp(mixture.log_prob(x)) == pytest.approx(
         np.exp(d.log_prob(x)) @ np.array([0.3, 0.7]), rel=1e-11
     )
