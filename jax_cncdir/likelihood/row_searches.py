@@ -42,6 +42,7 @@ def _row_jets(model: Model, fields: Array, constants: Array) -> Array:
 
     slopes, hessian, each = row_slopes(jax.grad(total, has_aux=True), predictors)
     noise = rounding_error(model, values_of(model, predictors, linked))
+    # Slices, since XLA's gather is slow.
     upper = [hessian[i, i:] for i in range(model.size)]
     return jnp.concatenate([each[None], noise[None], slopes, *upper])
 

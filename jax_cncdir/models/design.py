@@ -55,6 +55,7 @@ class Design:
                 raise ValueError(
                     f"the term {terms[order[j]]!r} {fault}; leave it out of the formula"
                 )
+        # SciPy's triangular solver would wake BLAS threads, which then compete with JAX's.
         inverse = np.linalg.inv(r * np.sign(np.diag(r))[:, None])
         to_terms = (inverse / norms[:, None])[np.argsort(order)] * np.sqrt(len(matrix))
         return cls(terms, matrix, to_terms, source)
